@@ -1,0 +1,80 @@
+//! The error shared by the sketch and the optimizers.
+
+/// A result whose error is [`Error`].
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a sketch, a step or a record failed. Each message names the cause and the remedy.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting is outside its range.
+    #[error("`{field}` is {value}, but must be {expected}")]
+    InvalidSetting {
+        /// The setting's name.
+        field: &'static str,
+        /// The value given.
+        value: f64,
+        /// The range allowed.
+        expected: &'static str,
+    },
+    /// The named quantity held a NaN or an infinity.
+    #[error("the {0} is NaN or infinite: check the data and the loss, or lower the learning rate")]
+    NonFinite(&'static str),
+    /// Tensors, models or records do not fit together.
+    #[error("mismatch: {0}")]
+    Mismatch(String),
+    /// The rank asked for needs more memory than allowed.
+    #[error(
+        "a sketch of rank {rank} needs {needed} bytes, over the budget of {budget}: \
+         lower `rank` or raise `memory_budget`"
+    )]
+    OverBudget {
+        /// The number of vectors that the sketch would hold.
+        rank: usize,
+        /// Bytes needed during a refresh.
+        needed: u64,
+        /// Bytes allowed.
+        budget: u64,
+    },
+    /// The number type, or the device's support for it, is not good enough.
+    #[error("unsupported precision: {0}")]
+    Precision(String),
+    /// The device failed to run or to return a computation.
+    #[error("the device failed: {0}")]
+    Device(String),
+    /// The loss depends on no trainable parameter.
+    #[error("no gradient: {0}")]
+    NoGradient(&'static str),
+    /// Two calls with the same parameters, batch and device seed gave different losses.
+    #[error(
+        "the loss is not deterministic ({first}, then {second}): pick the batch outside the \
+         closure, and draw any noise from the device's random stream, on this thread alone"
+    )]
+    NotDeterministic {
+        /// The loss of the first call.
+        first: f64,
+        /// The loss of the second call.
+        second: f64,
+    },
+    /// The source of batches is empty or failed.
+    #[error("unusable data: {0}")]
+    Data(String),
+    /// A record is unreadable, truncated, foreign or newer than this release.
+    #[error("unusable record: {0}")]
+    Record(String),
+}
+
+impl Error {
+    /// Succeeds if `value` is finite and `in_range`; otherwise an [`Error::InvalidSetting`].
+    pub fn check_setting(
+        field: &'static str,
+        value: f64,
+        in_range: bool,
+        expected: &'static str,
+    ) -> Result<()> {
+        if in_range && value.is_finite() {
+            return Ok(());
+        }
+        Err(Self::InvalidSetting { field, value, expected })
+    }
+}

@@ -1,0 +1,32 @@
+//! Power iteration.
+
+use burn::tensor::Tensor;
+
+use crate::{Error, Result, Seed, Space, dot};
+
+/// The largest size of an eigenvalue of `metric * operator`, from below. `operator` is symmetric,
+/// and `metric` positive definite; norms are taken in the metric, where their product is symmetric.
+pub(crate) fn spectral_radius(
+    space: &Space,
+    mut operator: impl FnMut(Tensor<1>) -> Result<Tensor<1>>,
+    metric: impl Fn(Tensor<1>) -> Result<Tensor<1>>,
+    iterations: usize,
+) -> Result<f64> {
+    Error::check_setting("iterations", iterations as f64, iterations > 0, "at least 1")?;
+    let start = Seed::new(0).normals().take(space.dim()).collect();
+    let mut vector = space.tensor(start, [space.dim()]);
+    let mut iteration = 0;
+    loop {
+        let mapped = metric(vector.clone())?;
+        let norm = dot(&vector, &mapped)?.abs().sqrt();
+        drop(vector);
+        if !norm.is_finite() {
+            return Err(Error::NonFinite("curvature product"));
+        }
+        if iteration == iterations || norm == 0.0 {
+            return Ok(norm);
+        }
+        vector = operator(mapped / norm)?;
+        iteration += 1;
+    }
+}

@@ -1,0 +1,63 @@
+//! The damped inverse of a sketch.
+
+use burn::tensor::Tensor;
+
+use crate::nystrom::orthonormality;
+use crate::power::spectral_radius;
+use crate::{Curvature, Error, Result, Sketch};
+
+/// The smallest damping: its reciprocal times a gradient stays far inside f32's range.
+const SMALLEST_DAMPING: f64 = 1e-24;
+
+/// `(N + damping I)^-1` for a [`Sketch`] `N`: the paper's `B`. It is positive definite for any
+/// sketch. The [crate's example](crate) builds and applies one.
+#[derive(Debug, Clone)]
+pub struct Preconditioner {
+    sketch: Sketch,
+    damping: f64,
+    /// `-eigenvalue / (eigenvalue + damping)`, `[1, rank]`.
+    gains: Option<Tensor<2>>,
+}
+
+impl Preconditioner {
+    /// Inverts `sketch` with `damping` (the paper's `rho`, plus any l2 strength).
+    ///
+    /// Damping below 4e-6 of the largest eigenvalue (4e-13 in f64) is raised to that: any less,
+    /// and rounding in the basis could make the inverse indefinite.
+    pub fn new(sketch: Sketch, damping: f64) -> Result<Self> {
+        Error::check_setting("damping", damping, damping > 0.0, "positive")?;
+        let largest = sketch.eigenvalues().first().copied().unwrap_or(0.0);
+        let damping = damping.max(4.0 * orthonormality(sketch.space()) * largest).max(SMALLEST_DAMPING);
+        let gains = sketch.gains(|value| -value / (value + damping));
+        Ok(Self { sketch, damping, gains })
+    }
+
+    /// The sketch that it inverts.
+    pub fn sketch(&self) -> &Sketch {
+        &self.sketch
+    }
+
+    /// The damping in force.
+    pub fn damping(&self) -> f64 {
+        self.damping
+    }
+
+    /// Multiplies `vector`, `[dim]`, in `O(dim * rank)` time. Nothing is read back from the device.
+    pub fn apply(&self, vector: Tensor<1>) -> Result<Tensor<1>> {
+        self.sketch.space().check("vector", &vector)?;
+        let vector = vector.inner();
+        let shrunk = match &self.gains {
+            Some(gains) => self.sketch.basis.filter(gains, &vector) + vector,
+            None => vector,
+        };
+        Ok(shrunk * self.damping.recip())
+    }
+
+    /// Estimates from below, by that many power `iterations`, the largest size of an eigenvalue of
+    /// this preconditioner times `curvature + shift I`. Its reciprocal is a stable step.
+    pub fn smoothness(&self, curvature: &mut dyn Curvature, shift: f64, iterations: usize) -> Result<f64> {
+        self.sketch.check(&curvature.space())?;
+        let operator = |vector: Tensor<1>| Ok(curvature.apply_vector(vector.clone())? + vector * shift);
+        spectral_radius(self.sketch.space(), operator, |vector| self.apply(vector), iterations)
+    }
+}

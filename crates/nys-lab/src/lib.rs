@@ -1,0 +1,8 @@
+//! Data sets, reference models, baselines and plots behind the `nys-lab` command. Not published.
+
+pub mod backend;
+pub mod data;
+pub mod fit;
+pub mod networks;
+mod output;
+pub mod train;

@@ -1,0 +1,29 @@
+//! The `nys-lab` command.
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Fits and trains reference models with Nyström-curvature optimizers, and reruns their benchmarks.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Fits a linear or kernel model.
+    Fit(nys_lab::fit::Args),
+    /// Trains a network.
+    Train(nys_lab::train::Args),
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Fit(args) => nys_lab::fit::run(&args),
+        Command::Train(args) => nys_lab::train::run(&args),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

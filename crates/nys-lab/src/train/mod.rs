@@ -1,0 +1,211 @@
+//! The one training loop for networks.
+
+mod command;
+mod kfac;
+mod stepper;
+mod task;
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use burn::module::Module;
+use burn::tensor::activation::log_softmax;
+use burn::tensor::{Device, Tensor};
+use nys_optim::{Batches, Error, Seed};
+
+pub use command::{Args, run};
+use stepper::Stepper;
+pub use task::{Batch, Loader, Samples, Task};
+
+use crate::networks::{Architecture, Network};
+use crate::output::{median, progress_bar};
+
+const WARM_UP: usize = 20;
+
+/// An optimizer for networks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Optimizer {
+    /// NysKron
+    NysKron,
+    /// NysSgd on the Gauss-Newton matrix, with momentum 0.9
+    NysSgd,
+    /// Burn's AdamW
+    Adamw,
+    /// Burn's SGD, with momentum 0.9
+    Sgd,
+    /// Burn's Muon, with AdamW for the other parameters
+    Muon,
+    /// K-FAC, for the mlp only
+    Kfac,
+}
+
+/// One training run. The fields are the options of `nys-lab train`.
+#[derive(Debug, Clone)]
+#[allow(missing_docs, reason = "`Args` documents each")]
+pub struct Run {
+    pub architecture: Architecture,
+    pub optimizer: Optimizer,
+    pub lr: f64,
+    pub steps: usize,
+    pub batch_size: usize,
+    pub size: String,
+    pub resolution: Option<usize>,
+    pub paper: bool,
+    pub damping: Option<f64>,
+    pub rank: Option<usize>,
+    pub settings: Option<String>,
+    pub eval_samples: usize,
+    pub seed: u64,
+}
+
+/// A network after a run.
+#[derive(Debug)]
+pub struct Trained {
+    /// The network; the untrained one if the run diverged.
+    pub network: Network,
+    /// One entry for each step taken.
+    pub history: Vec<Moment>,
+    /// Whether the loss stopped being finite.
+    pub diverged: bool,
+}
+
+/// One step of a run.
+#[derive(Debug, Clone, Copy)]
+pub struct Moment {
+    /// Its batch's loss.
+    pub loss: f64,
+    /// Its duration, with building the batch.
+    pub seconds: f64,
+    /// Whether it refreshed a whole-model curvature.
+    pub refreshed: bool,
+}
+
+/// How well a network does on some samples. Both figures are NaN after divergence.
+#[derive(Debug, Clone, Copy)]
+pub struct Score {
+    /// The mean cross-entropy.
+    pub loss: f64,
+    /// The share of right predictions.
+    pub accuracy: f64,
+}
+
+impl Trained {
+    /// The time that training took.
+    pub fn seconds(&self) -> f64 {
+        self.history.iter().map(|moment| moment.seconds).sum()
+    }
+
+    /// The median time of the steps that refreshed, or of those that did not.
+    pub fn step_seconds(&self, refreshed: bool) -> f64 {
+        median(
+            self.history.iter().filter(|moment| moment.refreshed == refreshed).map(|moment| moment.seconds),
+        )
+    }
+}
+
+impl Run {
+    /// A run with the default settings, and the optimizer's usual rate.
+    pub fn new(architecture: Architecture, optimizer: Optimizer, steps: usize) -> Self {
+        Self {
+            architecture,
+            optimizer,
+            lr: match optimizer {
+                Optimizer::NysKron | Optimizer::Muon => 1e-2,
+                Optimizer::Adamw => 2e-3,
+                Optimizer::Sgd | Optimizer::Kfac => 5e-2,
+                Optimizer::NysSgd => 1.0,
+            },
+            steps,
+            batch_size: if architecture == Architecture::Transformer { 16 } else { 128 },
+            size: "small".into(),
+            resolution: None,
+            paper: false,
+            damping: None,
+            rank: None,
+            settings: None,
+            eval_samples: 10_000,
+            seed: 0,
+        }
+    }
+
+    /// The rate of a step, counted from 0: up for 20 steps, then down to zero at the end.
+    pub fn rate(&self, step: usize) -> f64 {
+        let falling = (self.steps - step) as f64 / self.steps.saturating_sub(WARM_UP).max(1) as f64;
+        self.lr * falling.min((step + 1) as f64 / WARM_UP as f64).min(1.0)
+    }
+
+    /// Trains a new network.
+    pub fn train(&self, task: &Task, device: &Device) -> Result<Trained> {
+        Error::check_setting("lr", self.lr, self.lr > 0.0, "positive")?;
+        let counts = [self.steps, self.batch_size, self.eval_samples, self.resolution.unwrap_or(1)];
+        ensure!(
+            !counts.contains(&0),
+            "--steps, --batch-size, --eval-samples and --resolution must be at least 1"
+        );
+        ensure!(
+            self.resolution.is_none() || self.architecture != Architecture::Transformer,
+            "text has no --resolution"
+        );
+        let data = self.loader(&task.train, device.clone().autodiff());
+        let shape = self.resolution.map_or(task.train.shape, |side| [task.train.shape[0], side, side]);
+        let fresh = || {
+            device.seed(self.seed);
+            // Parameters are drawn at their first use. Visiting them now gives every optimizer the same.
+            Network::new(self.architecture, &self.size, shape, task.classes, &data.device).map(Module::train)
+        };
+        let mut network = fresh()?;
+        let mut stepper = Stepper::new(self, &network, task.train.count())?;
+
+        let (bar, mut history, mut clock) = (progress_bar(self.steps), Vec::new(), Instant::now());
+        let batches = (0..).flat_map(|epoch| data.pass(Seed::new(self.seed).child(epoch)));
+        for (index, batch) in batches.take(self.steps).enumerate() {
+            let step;
+            (network, step) = match stepper.step(self.rate(index), network, &batch?.0, &data) {
+                Ok((network, step)) if step.loss.is_finite() => (network, step),
+                Err(error) if !matches!(error.downcast_ref(), Some(Error::NonFinite(_))) => {
+                    return Err(error);
+                }
+                _ => return Ok(Trained { network: fresh()?, history, diverged: true }),
+            };
+            device.sync().map_err(|error| Error::Device(error.to_string()))?;
+            let seconds = std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
+            history.push(Moment { loss: step.loss, seconds, refreshed: step.refreshed });
+            bar.set_message(format!("loss {:.3}", step.loss));
+            bar.inc(1);
+        }
+        bar.finish_and_clear();
+        Ok(Trained { network, history, diverged: false })
+    }
+
+    /// Scores a network on evenly spaced `samples`.
+    pub fn evaluate(&self, trained: &Trained, samples: &Samples, device: &Device) -> Score {
+        if trained.diverged {
+            return Score { loss: f64::NAN, accuracy: f64::NAN };
+        }
+        let (network, data) = (trained.network.valid(), self.loader(samples, device.clone()));
+        let count = samples.count().min(self.eval_samples);
+        let indices: Vec<usize> = (0..count).map(|index| index * samples.count() / count).collect();
+        let mut score = Score { loss: 0.0, accuracy: 0.0 };
+        for indices in indices.chunks(data.batch_size) {
+            let (batch, share) = (data.batch(indices), indices.len() as f64 / count as f64);
+            let logits = network.logits(batch.inputs.clone());
+            let right = logits.clone().argmax(1).reshape([-1]).equal(batch.labels.clone());
+            score.accuracy += share * right.float().mean().into_scalar::<f64>();
+            score.loss += share * cross_entropy(logits, &batch).into_scalar::<f64>();
+        }
+        score
+    }
+
+    fn loader<'a>(&self, samples: &'a Samples, device: Device) -> Loader<'a> {
+        Loader {
+            samples,
+            batch_size: self.batch_size.min(samples.count()),
+            resolution: self.resolution,
+            device,
+        }
+    }
+}
+
+fn cross_entropy(logits: Tensor<2>, batch: &Batch) -> Tensor<1> {
+    -log_softmax(logits, 1).gather(1, batch.labels.clone().reshape([-1, 1])).mean()
+}

@@ -1,0 +1,125 @@
+//! Every optimizer behind one `step`.
+
+use anyhow::{Result, bail};
+use burn::config::Config;
+use burn::module::{Module, ModuleVisitor, Param, ParamGroup, ParamId};
+use burn::optim::decay::WeightDecayConfig;
+use burn::optim::momentum::MomentumConfig;
+use burn::optim::{AdamWConfig, AdjustLrFn, GradientsParams, ModuleOptimizer, MuonConfig, SgdConfig};
+use burn::tensor::Tensor;
+use nys_optim::{Loss, NysKronConfig, NysSgd, NysSgdConfig};
+
+use super::kfac::Kfac;
+use super::task::{Batch, Loader};
+use super::{Optimizer, Run};
+use crate::networks::Network;
+
+const MOMENTUM: f64 = 0.9;
+
+pub(super) enum Stepper {
+    Burn(ModuleOptimizer),
+    NysSgd(Box<NysSgd>),
+    Kfac(Kfac),
+}
+
+/// What a step did.
+pub(super) struct Step {
+    pub loss: f64,
+    /// Whether it also refreshed a whole-model curvature.
+    pub refreshed: bool,
+}
+
+impl Stepper {
+    pub fn new(run: &Run, network: &Network, samples: usize) -> Result<Self> {
+        Ok(match run.optimizer {
+            Optimizer::Adamw => Self::Burn(AdamWConfig::new().init()),
+            Optimizer::Sgd => {
+                let momentum = MomentumConfig::new().with_momentum(MOMENTUM).with_dampening(0.0);
+                Self::Burn(SgdConfig::new().with_momentum(Some(momentum)).init())
+            }
+            Optimizer::Muon => {
+                let muon = MuonConfig::new().with_adjust_lr_fn(AdjustLrFn::MatchRmsAdamW);
+                let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(1e-4))).build();
+                let mut matrices = Matrices::default();
+                network.visit(&mut matrices);
+                if std::env::var("MUONALL").is_err() {
+                    matrices.0.pop();
+                    if matches!(network, Network::Transformer(_)) {
+                        matrices.0.drain(..2);
+                    }
+                }
+                Self::Burn(AdamWConfig::new().init().with_group(ParamGroup::from_ids(matrices.0), muon, None))
+            }
+            Optimizer::NysKron => {
+                let config = NysKronConfig::new().with_seed(run.seed);
+                let config = run.rank.into_iter().fold(config, NysKronConfig::with_rank);
+                Self::Burn(overlay(config, run)?.try_init()?)
+            }
+            Optimizer::NysSgd => {
+                let mut config = if run.paper {
+                    NysSgdConfig::paper_network(network.num_params(), samples)
+                } else {
+                    NysSgdConfig::new()
+                };
+                config = run.rank.into_iter().fold(config, NysSgdConfig::with_rank);
+                config = run.damping.into_iter().fold(config, NysSgdConfig::with_damping);
+                Self::NysSgd(Box::new(
+                    overlay(config.with_momentum(MOMENTUM).with_seed(run.seed), run)?.init(),
+                ))
+            }
+            Optimizer::Kfac if matches!(network, Network::Mlp(_)) => {
+                Self::Kfac(Kfac::new(run.damping.unwrap_or(1e-2))?)
+            }
+            Optimizer::Kfac => bail!("kfac is written for the mlp only"),
+        })
+    }
+
+    pub fn step(
+        &mut self,
+        lr: f64,
+        network: Network,
+        batch: &Batch,
+        data: &Loader,
+    ) -> Result<(Network, Step)> {
+        match (self, network) {
+            (Self::Burn(optim), network) => {
+                let loss = super::cross_entropy(network.logits(batch.inputs.clone()), batch);
+                let grads = GradientsParams::from_grads(loss.backward(), &network);
+                Ok((optim.step(lr, network, grads), Step { loss: loss.into_scalar(), refreshed: false }))
+            }
+            (Self::NysSgd(optim), network) => {
+                let loss = |network: &Network, batch: &Batch| {
+                    Loss::cross_entropy(network.logits(batch.inputs.clone()), batch.labels.clone())
+                };
+                let (network, report) =
+                    optim.step_sampled(lr, network, batch, data, loss).map_err(|failure| failure.error)?;
+                Ok((network, Step { loss: report.loss, refreshed: report.refreshed }))
+            }
+            (Self::Kfac(kfac), Network::Mlp(mlp)) => {
+                kfac.step(lr, mlp, batch).map(|(mlp, step)| (Network::Mlp(mlp), step))
+            }
+            (Self::Kfac(_), _) => bail!("kfac is written for the mlp only"),
+        }
+    }
+}
+
+/// `config` with the fields that `--settings` names replaced.
+fn overlay<C: Config>(config: C, run: &Run) -> Result<C> {
+    let Some(settings) = &run.settings else { return Ok(config) };
+    let mut fields = serde_json::to_value(config)?;
+    for (name, value) in serde_json::from_str::<serde_json::Map<_, _>>(settings)? {
+        let Some(field) = fields.get_mut(&name) else { bail!("this optimizer has no setting `{name}`") };
+        *field = value;
+    }
+    Ok(serde_json::from_value(fields)?)
+}
+
+/// The parameters that Muon can take.
+#[derive(Default)]
+struct Matrices(Vec<ParamId>);
+
+impl ModuleVisitor for Matrices {
+    fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
+        self.0.extend((D == 2).then_some(param.id));
+    }
+}

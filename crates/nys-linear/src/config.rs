@@ -1,0 +1,164 @@
+//! What to fit, and how.
+
+use burn::tensor::Device;
+use nys_core::Error as CoreError;
+use serde::{Deserialize, Serialize};
+
+use crate::{Dataset, Features, LinearLoss, LinearObjective, Result};
+
+/// The optimizer that fits a model.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Solver {
+    /// Picks one of the others from the problem's size and cost.
+    #[default]
+    Auto,
+    /// `NysSgd`. Its noise keeps it from small gaps.
+    Sgd,
+    /// `NysSvrg`.
+    Svrg,
+    /// `NysNewtonCg`.
+    NewtonCg,
+}
+
+/// Settings of a fit, which minimises `mean(loss) + l2 / 2 * |weights|^2`. Whatever is not set tunes
+/// itself. The [crate's example](crate) uses one.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LinearConfig {
+    pub(crate) loss: LinearLoss,
+    pub(crate) l2: f64,
+    pub(crate) intercept: bool,
+    pub(crate) positive: Option<Vec<f64>>,
+    pub(crate) rbf_gamma: Option<f64>,
+    pub(crate) least_squares_start: bool,
+    pub(crate) solver: Solver,
+    pub(crate) paper: bool,
+    pub(crate) lr: Option<f64>,
+    pub(crate) damping: Option<f64>,
+    pub(crate) rank: Option<usize>,
+    pub(crate) batch_size: Option<usize>,
+    pub(crate) tolerance: f64,
+    pub(crate) max_epochs: usize,
+    pub(crate) memory_budget: u64,
+    pub(crate) seed: u64,
+}
+
+impl Default for LinearConfig {
+    fn default() -> Self {
+        Self {
+            loss: LinearLoss::default(),
+            l2: 1e-4,
+            intercept: false,
+            positive: None,
+            rbf_gamma: None,
+            least_squares_start: false,
+            solver: Solver::default(),
+            paper: false,
+            lr: None,
+            damping: None,
+            rank: None,
+            batch_size: None,
+            tolerance: 1e-6,
+            max_epochs: 500,
+            memory_budget: 4 << 30,
+            seed: 0,
+        }
+    }
+}
+
+impl burn::config::Config for LinearConfig {}
+
+macro_rules! setters {
+    ($($(#[$doc:meta])* $method:ident($field:ident: $kind:ty);)*) => {$(
+        $(#[$doc])*
+        #[must_use]
+        pub fn $method(self, $field: $kind) -> Self {
+            Self { $field: $field.into(), ..self }
+        }
+    )*};
+}
+
+impl LinearConfig {
+    /// Logistic regression with an l2 strength of 1e-4 and no intercept, to a gap of 1e-6.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// [`new`](Self::new) with the optimizers' `paper` preset, batches of 128 and a rate of 1. The
+    /// automatic solver is then SVRG.
+    pub fn paper() -> Self {
+        Self { paper: true, ..Self::default() }
+    }
+
+    setters! {
+        /// Default: logistic.
+        with_loss(loss: LinearLoss);
+        /// The penalty's strength (the paper's `lambda`). At 0 no gap can be proven. Default: 1e-4.
+        with_l2(l2: f64);
+        /// Fits an intercept, which is not penalised. Default: false.
+        with_intercept(intercept: bool);
+        /// Makes these labels +1, and all others -1. Default: of two labels, the larger is +1.
+        with_positive(positive: Vec<f64>);
+        /// Fits on `exp(-rbf_gamma |x - x_i|^2)` for each training row `x_i`, which takes
+        /// `4 rows^2` bytes. Default: on the features themselves.
+        with_rbf_gamma(rbf_gamma: f64);
+        /// Starts from the least-squares fit, as the paper's experiments do. Default: from zero.
+        with_least_squares_start(least_squares_start: bool);
+        /// Default: automatic.
+        with_solver(solver: Solver);
+        /// Fixes the step of SGD or SVRG (the paper's `eta`). Default: from the curvature.
+        with_lr(lr: f64);
+        /// Fixes the sketch's damping (the paper's `rho`). Default: its smallest eigenvalue.
+        with_damping(damping: f64);
+        /// Fixes the sketch's rank. Default: follows the spectrum.
+        with_rank(rank: usize);
+        /// Rows in a batch of SGD or SVRG, at most. Default: from the data's size.
+        with_batch_size(batch_size: usize);
+        /// The gap sought: `objective / minimum - 1`. Default: 1e-6.
+        with_tolerance(tolerance: f64);
+        /// Epochs or Newton steps allowed. Default: 500.
+        with_max_epochs(max_epochs: usize);
+        /// Bytes allowed for the sketch, and again for a kernel matrix. Default: 4 GiB.
+        with_memory_budget(memory_budget: u64);
+        /// Seeds every random choice. Default: 0.
+        with_seed(seed: u64);
+    }
+
+    /// Names the first invalid setting. A fit checks this too.
+    pub fn validate(&self) -> Result<()> {
+        let counts =
+            [("rank", self.rank), ("batch_size", self.batch_size), ("max_epochs", Some(self.max_epochs))];
+        for (field, count) in counts {
+            CoreError::check_setting(field, 0.0, count != Some(0), "at least 1")?;
+        }
+        for (field, value) in [("rbf_gamma", self.rbf_gamma), ("lr", self.lr), ("damping", self.damping)] {
+            value.map_or(Ok(()), |value| CoreError::check_setting(field, value, value > 0.0, "positive"))?;
+        }
+        for (field, value) in [("l2", self.l2), ("tolerance", self.tolerance)] {
+            CoreError::check_setting(field, value, value >= 0.0, "zero or positive")?;
+        }
+        let stepless = self.solver == Solver::NewtonCg;
+        let expected = "left out, with the paper's preset, for Newton-CG, which searches for its step";
+        Ok(self.fixed_step().map_or(Ok(()), |lr| CoreError::check_setting("lr", lr, !stepless, expected))?)
+    }
+
+    /// The objective alone, for an optimizer that you configure yourself. Give that the l2 strength.
+    pub fn objective(&self, data: &Dataset, device: &Device) -> Result<LinearObjective> {
+        self.validate()?;
+        LinearObjective::new(self, data, device)
+    }
+
+    pub(crate) fn fixed_step(&self) -> Option<f64> {
+        self.lr.or(self.paper.then_some(1.0))
+    }
+
+    /// A step or damping that the user gave is meant for the data's own scale.
+    pub(crate) fn rescales(&self) -> bool {
+        self.fixed_step().or(self.damping).is_none()
+    }
+
+    pub(crate) fn automatic_batch_size(&self, features: &Features) -> usize {
+        if self.paper { 128 } else { (features.rows() / 128).clamp(16, 256) }
+    }
+}

@@ -1,0 +1,153 @@
+//! The variables that the optimizer sees.
+//!
+//! A model scores `z = w'x + b`. The optimizer works on `u` and `c`, with `w = scale * u` and
+//! `b = c - w'mean`. The objective is the same, but large features no longer dwarf small ones, and
+//! shifted ones no longer mimic the intercept. The data is not copied.
+
+use crate::Features;
+
+/// Columns are rescaled only if one's spread is above this.
+const LARGE: f64 = 4.0;
+/// f32 products lose a column whose mean square is this many times its variance.
+const OFF_CENTRE: f64 = 1e4;
+
+/// A flat vector holds `outputs` rows of weights, then `outputs` intercepts if there are any.
+#[derive(Debug, Clone)]
+pub(crate) struct Coordinates {
+    pub columns: usize,
+    pub outputs: usize,
+    pub intercept: bool,
+    /// Whether a sketch may use f32.
+    pub well_scaled: bool,
+    /// The largest distance of a row from the mean, if there is an intercept.
+    pub radius: f64,
+    scales: Option<Vec<f64>>,
+    means: Option<Vec<f64>>,
+}
+
+/// The model's own weights, `[count, columns]`, and intercepts, `[count]`; or gradients in them.
+pub(crate) struct Raw {
+    pub weights: Vec<f64>,
+    pub intercepts: Vec<f64>,
+}
+
+impl Coordinates {
+    /// Without `rescale`, the optimizer sees the model's own weights.
+    pub fn new(
+        features: &Features,
+        outputs: usize,
+        intercept: bool,
+        rescale: bool,
+    ) -> nys_core::Result<Self> {
+        let (means, squares) = features.moments()?;
+        let variances = || means.iter().zip(&squares).map(|(mean, square)| (square - mean * mean).max(0.0));
+        let spreads: Vec<f64> = if intercept { variances().collect() } else { squares.clone() };
+        let large = spreads.iter().any(|&spread| spread > LARGE * LARGE);
+        let off_centre = variances()
+            .zip(&squares)
+            .any(|(variance, &square)| variance > 1e-12 * square && square > OFF_CENTRE * variance);
+        let scales =
+            (rescale && large).then(|| spreads.iter().map(|spread| spread.sqrt().max(1.0).recip()).collect());
+        let means = (rescale && intercept).then_some(means);
+        let mut radius = 0.0;
+        if intercept {
+            let centre = means.clone().unwrap_or_else(|| vec![0.0; features.columns()]);
+            let (norms, scores, offset) =
+                (features.row_norms()?, features.scores(&centre)?, inner(&centre, &centre));
+            radius = norms
+                .iter()
+                .zip(scores)
+                .map(|(norm, score)| norm - 2.0 * score + offset)
+                .fold(0.0, f64::max)
+                .sqrt();
+        }
+        Ok(Self {
+            columns: features.columns(),
+            outputs,
+            intercept,
+            well_scaled: !large && !off_centre,
+            radius,
+            scales,
+            means,
+        })
+    }
+
+    pub fn dim(&self) -> usize {
+        self.outputs * (self.columns + usize::from(self.intercept))
+    }
+
+    /// The model's weights for each of the flat vectors in `flat`.
+    pub fn to_raw(&self, flat: Vec<f64>) -> Raw {
+        let mut raw = Raw { intercepts: vec![0.0; flat.len() / self.dim() * self.outputs], weights: flat };
+        if self.intercept {
+            let vectors =
+                || raw.weights.chunks(self.dim()).map(|vector| vector.split_at(self.outputs * self.columns));
+            raw = Raw {
+                weights: vectors().flat_map(|(weights, _)| weights).copied().collect(),
+                intercepts: vectors().flat_map(|(_, intercepts)| intercepts).copied().collect(),
+            };
+        }
+        for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&mut raw.intercepts) {
+            self.scale(weights, |weight, scale| weight * scale);
+            *intercept -= self.means.as_ref().map_or(0.0, |means| inner(weights, means));
+        }
+        raw
+    }
+
+    /// The flat vector for the model's weights.
+    pub fn flatten_weights(&self, mut raw: Raw) -> Vec<f64> {
+        for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&mut raw.intercepts) {
+            *intercept += self.means.as_ref().map_or(0.0, |means| inner(weights, means));
+            self.scale(weights, |weight, scale| weight / scale);
+        }
+        self.join(raw)
+    }
+
+    /// The flat gradients for gradients in the model's weights: the transpose of `to_raw`.
+    pub fn flatten_gradients(&self, mut raw: Raw) -> Vec<f64> {
+        for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&raw.intercepts) {
+            if let Some(means) = &self.means {
+                weights.iter_mut().zip(means).for_each(|(weight, mean)| *weight -= intercept * mean);
+            }
+            self.scale(weights, |weight, scale| weight * scale);
+        }
+        self.join(raw)
+    }
+
+    /// The share of the l2 strength that each flat weight bears, unless all bear the whole.
+    pub fn penalty_shares(&self) -> Option<Vec<f64>> {
+        (self.intercept || self.scales.is_some()).then(|| {
+            let mut weights = vec![1.0; self.columns];
+            self.scale(&mut weights, |_, scale| scale * scale);
+            self.join(Raw { weights: weights.repeat(self.outputs), intercepts: vec![0.0; self.outputs] })
+        })
+    }
+
+    /// The norms of a flat gradient's two parts: in the model's own weights, and in the intercepts.
+    pub fn gradient_norms(&self, mut flat: Vec<f64>) -> (f64, f64) {
+        let (weights, intercepts) = flat.split_at_mut(self.outputs * self.columns);
+        weights
+            .chunks_mut(self.columns)
+            .for_each(|weights| self.scale(weights, |slope, scale| slope / scale));
+        (inner(weights, weights).sqrt(), inner(intercepts, intercepts).sqrt())
+    }
+
+    fn scale(&self, weights: &mut [f64], f: impl Fn(f64, f64) -> f64) {
+        if let Some(scales) = &self.scales {
+            weights.iter_mut().zip(scales).for_each(|(weight, &scale)| *weight = f(*weight, scale));
+        }
+    }
+
+    fn join(&self, raw: Raw) -> Vec<f64> {
+        if !self.intercept {
+            return raw.weights;
+        }
+        let vectors =
+            raw.weights.chunks(self.outputs * self.columns).zip(raw.intercepts.chunks(self.outputs));
+        vectors.flat_map(|(weights, intercepts)| weights.iter().chain(intercepts)).copied().collect()
+    }
+}
+
+pub(crate) fn inner(a: &[f64], b: &[f64]) -> f64 {
+    faer::ColRef::from_slice(a).transpose() * faer::ColRef::from_slice(b)
+}

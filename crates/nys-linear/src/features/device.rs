@@ -1,0 +1,95 @@
+//! Dense rows on a GPU. The matrix products run there, and the per-row step on the host.
+
+use burn::tensor::{DType, Int, Tensor, TensorData};
+use nys_core::{Space, to_host};
+use nys_optim::Cost;
+
+use super::sweep::add;
+use super::{RowFn, Storage, Sums, Sweep};
+use crate::{Error, Result};
+
+pub(super) struct OnDevice {
+    /// Consecutive rows, each `[rows, columns]`.
+    pub pieces: Vec<Tensor<2>>,
+}
+
+/// A piece holds 64 MB, half of wgpu's limit on a buffer.
+pub(super) fn rows_in_piece(columns: usize) -> usize {
+    ((1 << 24) / columns).max(1)
+}
+
+impl OnDevice {
+    pub fn new(tensor: Tensor<2>) -> Result<Self> {
+        let tensor = if tensor.dtype() == DType::F64 { tensor } else { tensor.cast(DType::F32) };
+        Space::of(&tensor)?.verify()?;
+        let features = Self { pieces: vec![tensor] };
+        match features.row_norms()?.iter().position(|norm| !norm.is_finite()) {
+            Some(row) => Err(Error::Data(format!("a feature in row {row} is NaN or infinite"))),
+            None => Ok(features),
+        }
+    }
+}
+
+impl Storage for OnDevice {
+    fn entries(&self) -> usize {
+        self.pieces.iter().map(|piece| piece.shape().num_elements()).sum()
+    }
+
+    fn sweep(&self, sweep: &Sweep, notes: &mut [f64], each: &dyn RowFn) -> nys_core::Result<Sums> {
+        let (inputs, outputs, space) = (sweep.inputs, sweep.outputs, Space::of(&self.pieces[0])?);
+        let vectors =
+            (inputs > 0).then(|| space.tensor(sweep.vectors.to_vec(), [inputs, space.dim()]).transpose());
+        let (mut sums, mut first) = (Sums::new(outputs, space.dim()), 0);
+        for piece in &self.pieces {
+            let span = first..first + piece.dims()[0];
+            first = span.end;
+            let positions: Vec<usize> =
+                (0..sweep.rows.len()).filter(|&at| span.contains(&sweep.rows.get(at))).collect();
+            let picks: Vec<i32> =
+                positions.iter().map(|&at| (sweep.rows.get(at) - span.start) as i32).collect();
+            let rows = match picks.len() {
+                0 => continue,
+                _ if picks.iter().copied().eq(0..span.len() as i32) => piece.clone(),
+                count => piece
+                    .clone()
+                    .select(0, Tensor::<1, Int>::from_data(TensorData::new(picks, [count]), space.device())),
+            };
+            let scores = vectors.as_ref().map(|vectors| to_host(rows.clone().matmul(vectors.clone())));
+            let mut scores = scores.transpose()?.unwrap_or_default();
+            let mut coefficients = vec![0.0; positions.len() * outputs];
+            for (i, &position) in positions.iter().enumerate() {
+                let (scores, coefficients) =
+                    (&mut scores[i * inputs..][..inputs], &mut coefficients[i * outputs..][..outputs]);
+                sums.visit((sweep, notes, each), position, scores, coefficients);
+            }
+            if outputs > 0 {
+                let coefficients = space.tensor(coefficients, [positions.len(), outputs]);
+                add(&mut sums.vectors, &to_host(coefficients.transpose().matmul(rows))?);
+            }
+        }
+        Ok(sums)
+    }
+
+    fn column_sums(&self) -> nys_core::Result<(Vec<f64>, Vec<f64>)> {
+        let columns = self.pieces[0].dims()[1];
+        let (mut sums, mut squares) = (vec![0.0; columns], vec![0.0; columns]);
+        for piece in &self.pieces {
+            add(&mut sums, &to_host(piece.clone().sum_dim(0))?);
+            add(&mut squares, &to_host(piece.clone().square().sum_dim(0))?);
+        }
+        Ok((sums, squares))
+    }
+
+    fn row_norms(&self) -> nys_core::Result<Vec<f64>> {
+        let norms = self.pieces.iter().map(|piece| to_host(piece.clone().square().sum_dim(1)));
+        Ok(norms.collect::<nys_core::Result<Vec<_>>>()?.concat())
+    }
+
+    fn entry_cost(&self) -> Cost {
+        Cost { gradient: 0.15, product: 0.15, block_product: 0.01 }
+    }
+
+    fn on_host(&self) -> bool {
+        false
+    }
+}

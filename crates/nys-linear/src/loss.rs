@@ -1,0 +1,71 @@
+//! One sample's loss, as a function of its scores `z`.
+
+use serde::{Deserialize, Serialize};
+
+/// What a model minimises the mean of. In the binary losses `y` is +1 or -1.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum LinearLoss {
+    /// `log(1 + exp(-y z))`.
+    #[default]
+    Logistic,
+    /// `max(0, 1 - y z)^2`: the l2-SVM.
+    SquaredHinge,
+    /// `(z - y)^2 / 2`.
+    LeastSquares,
+    /// `log(sum(exp(z))) - z[y]`, with one score for each class.
+    Softmax,
+}
+
+impl LinearLoss {
+    /// The loss at `scores`. Its gradient goes to `slopes`, and `scores` is left holding what
+    /// [`bend`](Self::bend) needs.
+    #[inline]
+    pub(crate) fn evaluate(self, scores: &mut [f64], target: f64, slopes: &mut [f64]) -> f64 {
+        let loss;
+        (loss, slopes[0], scores[0]) = match self {
+            Self::Logistic => {
+                let margin = target * scores[0];
+                let small = (-margin.abs()).exp();
+                let likely = 1.0 / (1.0 + small);
+                let wrong = if margin > 0.0 { small * likely } else { likely };
+                (small.ln_1p() - margin.min(0.0), -target * wrong, small * likely * likely)
+            }
+            Self::SquaredHinge => match 1.0 - target * scores[0] {
+                short if short <= 0.0 => (0.0, 0.0, 0.0),
+                short => (short * short, -2.0 * target * short, 2.0),
+            },
+            Self::LeastSquares => (0.5 * (scores[0] - target).powi(2), scores[0] - target, 1.0),
+            Self::Softmax => return softmax(scores, target as usize, slopes),
+        };
+        loss
+    }
+
+    /// `weight` times the loss's Hessian times `change`, from what [`evaluate`](Self::evaluate) left.
+    /// `change` and `result` may hold many vectors, one after another.
+    #[inline]
+    pub(crate) fn bend(self, left: &[f64], weight: f64, change: &[f64], result: &mut [f64]) {
+        if self != Self::Softmax {
+            result.iter_mut().zip(change).for_each(|(result, change)| *result = weight * left[0] * change);
+            return;
+        }
+        for (result, change) in result.chunks_mut(left.len()).zip(change.chunks(left.len())) {
+            let mean: f64 = left.iter().zip(change).map(|(chance, change)| chance * change).sum();
+            for ((result, change), chance) in result.iter_mut().zip(change).zip(left) {
+                *result = weight * chance * (change - mean);
+            }
+        }
+    }
+}
+
+/// Leaves the classes' chances in `scores`.
+fn softmax(scores: &mut [f64], class: usize, slopes: &mut [f64]) -> f64 {
+    let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+    let behind = top - scores[class];
+    scores.iter_mut().for_each(|score| *score = (*score - top).exp());
+    let total: f64 = scores.iter().sum();
+    scores.iter_mut().for_each(|score| *score /= total);
+    slopes.copy_from_slice(scores);
+    slopes[class] -= 1.0;
+    total.ln() + behind
+}

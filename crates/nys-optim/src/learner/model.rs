@@ -1,0 +1,144 @@
+//! The model that Burn's `Learner` sees.
+
+use std::fmt;
+use std::sync::Arc;
+
+use burn::module::{Devices, Module, ModuleMapper, ModuleVisitor};
+use burn::optim::lr_scheduler::module_lr_scheduler::ModuleLearningRate;
+use burn::optim::{GradientsParams, ModuleOptimizer, MultiGradientsParams};
+use burn::tensor::Device;
+use burn::train::{InferenceStep, ItemLazy, TrainOutput, TrainStep};
+use nys_core::Error;
+
+use super::{Run, lock};
+use crate::module::{Layout, Leaves};
+use crate::{StepError, StepResult};
+
+/// Your model inside a [`NysLearner`](super::NysLearner). Its records are your model's own.
+pub struct NysModel<M, B, O> {
+    pub(super) model: M,
+    pub(super) run: Arc<Run<M, B, O>>,
+}
+
+impl<M: Module, B: Clone, O> NysModel<M, B, O> {
+    /// The trained model and the last step's report; or the error that stopped training, with the
+    /// model from before the failed step.
+    pub fn finish(self) -> StepResult<M> {
+        match lock(&self.run.outcome).clone() {
+            Ok(report) => Ok((self.model, report)),
+            Err(error) => Err(StepError::new(self.model, error)),
+        }
+    }
+
+    fn advance(self, optim: &mut ModuleOptimizer, lr: f64) -> Self {
+        let Self { model, run } = self;
+        if let Err(error) = run.carrier.connect(optim, model.devices().into_iter().next().unwrap_or_default())
+        {
+            run.fail(error);
+        }
+        let replica = Layout::of(&model).ok().filter(|layout| !layout.distributed.is_empty());
+        let model = match (replica, &run.replicas) {
+            (None, _) => run.step(lr, model),
+            (Some(_), None) => {
+                run.fail(Error::Mismatch("data-parallel training needs `NysLearner::with_replicas`".into()));
+                run.step(lr, model)
+            }
+            (Some(layout), Some(replicas)) => {
+                let mut stepped = None;
+                let weights = replicas
+                    .meet(|| Some(Layout::flatten(stepped.insert(run.step(lr, model.clone()))).ok()?.1));
+                match (stepped, weights) {
+                    (Some(stepped), _) => stepped,
+                    (None, Some(weights)) => {
+                        layout.write(model, &weights.to_device(layout.space.device()), Leaves::Kept)
+                    }
+                    (None, None) => model,
+                }
+            }
+        };
+        Self { model, run }
+    }
+}
+
+impl<M: Module, B: Clone + Send + 'static, O: ItemLazy + 'static> TrainStep for NysModel<M, B, O> {
+    type Input = B;
+    type Output = O;
+
+    fn step(&self, batch: B) -> TrainOutput<O> {
+        TrainOutput { grads: GradientsParams::new(), item: self.run.note(&self.model, batch) }
+    }
+
+    fn optimize(self, optim: &mut ModuleOptimizer, lr: ModuleLearningRate, _: GradientsParams) -> Self {
+        self.advance(optim, lr.base())
+    }
+
+    fn optimize_multi(
+        self,
+        optim: &mut ModuleOptimizer,
+        lr: ModuleLearningRate,
+        _: MultiGradientsParams,
+    ) -> Self {
+        self.advance(optim, lr.base())
+    }
+}
+
+impl<M: InferenceStep, B, O> InferenceStep for NysModel<M, B, O> {
+    type Input = M::Input;
+    type Output = M::Output;
+
+    fn step(&self, batch: M::Input) -> M::Output {
+        self.model.step(batch)
+    }
+}
+
+impl<M: Module, B: Send, O> Module for NysModel<M, B, O> {
+    fn collect_devices(&self, devices: Devices) -> Devices {
+        self.model.collect_devices(devices)
+    }
+
+    fn fork(self, device: &Device) -> Self {
+        Self { model: self.model.fork(device), ..self }
+    }
+
+    fn to_device(self, device: &Device) -> Self {
+        Self { model: self.model.to_device(device), ..self }
+    }
+
+    fn train(self) -> Self {
+        Self { model: self.model.train(), ..self }
+    }
+
+    fn valid(&self) -> Self {
+        Self { model: self.model.valid(), run: self.run.clone() }
+    }
+
+    fn materialize(self) -> Self {
+        Self { model: self.model.materialize(), ..self }
+    }
+
+    fn visit<V: ModuleVisitor>(&self, visitor: &mut V) {
+        self.model.visit(visitor);
+    }
+
+    fn map<T: ModuleMapper>(self, mapper: &mut T) -> Self {
+        Self { model: self.model.map(mapper), ..self }
+    }
+}
+
+impl<M: Clone, B, O> Clone for NysModel<M, B, O> {
+    fn clone(&self) -> Self {
+        Self { model: self.model.clone(), run: self.run.clone() }
+    }
+}
+
+impl<M: fmt::Debug, B, O> fmt::Debug for NysModel<M, B, O> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.model.fmt(f)
+    }
+}
+
+impl<M: fmt::Display, B, O> fmt::Display for NysModel<M, B, O> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.model.fmt(f)
+    }
+}

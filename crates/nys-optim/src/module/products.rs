@@ -1,0 +1,150 @@
+//! Curvature products by central differences: Burn's autodiff is first-order only.
+
+use std::rc::Rc;
+
+use burn::module::Module;
+use burn::tensor::Tensor;
+use nys_core::{Curvature, Error, Result, Seed, Space, dot};
+
+use super::layout::Leaves;
+use super::{Part, Probe};
+use crate::objective::no_samples;
+use crate::problem::{check_finite, finite};
+
+/// Each trial step of the calibration is this much shorter than the last.
+const SHRINK: f64 = 4.0;
+const TRIALS: usize = 9;
+
+/// The Hessian or the Gauss-Newton matrix of a module, averaged over parts by their samples.
+pub(crate) struct Products<'a, M, B> {
+    probe: Rc<Probe<'a, M, B>>,
+    /// `[dim]`.
+    weights: Tensor<1>,
+    parts: Vec<Part<B>>,
+    seed: Seed,
+    gauss_newton: bool,
+    /// The distance from the weights to each side of a difference.
+    step: f64,
+}
+
+impl<'a, M: Module, B> Products<'a, M, B> {
+    pub fn new(
+        probe: Rc<Probe<'a, M, B>>,
+        weights: Tensor<1>,
+        parts: Vec<Part<B>>,
+        seed: Seed,
+    ) -> Result<Self> {
+        let first = parts.first().ok_or_else(no_samples)?;
+        let epsilon = probe.layout.space.epsilon();
+        let (found, _) = probe.evaluate(&weights, first, seed.child(0))?;
+        let (again, _) = probe.forward(&weights, first, seed.child(0), Leaves::Constant)?;
+        let second = again.value()?;
+        // Sums on a GPU may run in another order each time.
+        if (found.loss - second).abs() > 64.0 * epsilon * found.loss.abs() {
+            return Err(Error::NotDeterministic { first: found.loss, second });
+        }
+        let gauss_newton = again.into_parts()?.1.is_some();
+        let step = 2.0 * epsilon.cbrt() * (1.0 + finite(dot(&weights, &weights)?, "model")?).powf(0.25);
+        let mut products = Self { probe, weights, parts, seed, gauss_newton, step };
+        products.calibrate(found.gradient)?;
+        Ok(products)
+    }
+
+    /// Shortens the step until a shorter one gives the same difference, or rounding takes over.
+    /// The test runs along the gradient, where the loss tends to bend most.
+    fn calibrate(&mut self, gradient: Tensor<1>) -> Result<()> {
+        let Some((direction, _)) = unit(gradient, "gradient")? else { return Ok(()) };
+        let enough = 8.0 * self.probe.layout.space.epsilon().powf(2.0 / 3.0);
+        let (mut step, mut least) = (self.step, f64::INFINITY);
+        let mut long = self.difference(0, &direction, step)?;
+        for _ in 0..TRIALS {
+            let short = self.difference(0, &direction, step / SHRINK)?;
+            let change = long - short.clone();
+            let error =
+                finite(dot(&change, &change)?, "curvature product")?.sqrt() / dot(&short, &short)?.sqrt();
+            if error < least {
+                (self.step, least) = (step, error);
+            } else if least < 0.1 || !error.is_finite() {
+                break;
+            }
+            if least <= enough {
+                break;
+            }
+            (long, step) = (short, step / SHRINK);
+        }
+        Ok(())
+    }
+
+    /// The derivative along `direction` of a part's gradient or, for Gauss-Newton, of its outputs.
+    fn difference(&self, index: usize, direction: &Tensor<1>, step: f64) -> Result<Tensor<1>> {
+        let (part, seed) = (&self.parts[index], self.seed.child(index as u64));
+        let response = |step: f64| -> Result<Tensor<1>> {
+            let weights = direction.clone() * step + self.weights.clone();
+            if !self.gauss_newton {
+                return Ok(self.probe.evaluate(&weights, part, seed)?.0.gradient);
+            }
+            let (loss, _) = self.probe.forward(&weights, part, seed, Leaves::Constant)?;
+            loss.value()?;
+            Ok(loss.into_parts()?.1.ok_or_else(changed_kind)?.outputs.inner().reshape([-1]))
+        };
+        let (ahead, behind) = (response(step)?, response(-step)?);
+        if ahead.dims() != behind.dims() {
+            return Err(changed_kind());
+        }
+        Ok((ahead - behind) / (2.0 * step))
+    }
+
+    fn part_product(&self, index: usize, direction: &Tensor<1>) -> Result<Tensor<1>> {
+        let change = self.difference(index, direction, self.step)?;
+        if !self.gauss_newton {
+            return Ok(change);
+        }
+        let seed = self.seed.child(index as u64);
+        let (loss, model) = self.probe.forward(&self.weights, &self.parts[index], seed, Leaves::Tracked)?;
+        loss.value()?;
+        let head = loss.into_parts()?.1.filter(|head| [head.outputs.shape().num_elements()] == change.dims());
+        let head = head.ok_or_else(changed_kind)?;
+        let pull = head.bend(change.reshape(head.outputs.dims()))?;
+        self.probe.layout.backward(&model, (head.outputs * pull).sum())
+    }
+
+    fn product(&self, vector: Tensor<1>) -> Result<Tensor<1>> {
+        let Some((direction, length)) = unit(vector, "vector")? else { return Ok(self.space().zeros()) };
+        let samples: usize = self.parts.iter().map(|part| part.samples).sum();
+        let share = |index: usize| {
+            Ok(self.part_product(index, &direction)?
+                * (length * self.parts[index].samples as f64 / samples as f64))
+        };
+        let sum =
+            (1..self.parts.len()).try_fold(share(0)?, |sum, index| Ok::<_, Error>(sum + share(index)?))?;
+        check_finite(&sum, "curvature product")?;
+        Ok(sum)
+    }
+}
+
+impl<M: Module, B> Curvature for Products<'_, M, B> {
+    fn space(&self) -> Space {
+        self.probe.layout.space.clone()
+    }
+
+    fn apply(&mut self, block: Tensor<2>) -> Result<Tensor<2>> {
+        self.probe.layout.space.check("block", &block)?;
+        if block.dims()[0] == 0 {
+            return Ok(block);
+        }
+        let rows = block.inner().iter_dim(0).map(|row| Ok(self.product(row.reshape([-1]))?.reshape([1, -1])));
+        Ok(Tensor::cat(rows.collect::<Result<_>>()?, 0))
+    }
+}
+
+/// A vector's direction and length, or `None` if it is zero.
+fn unit(vector: Tensor<1>, what: &'static str) -> Result<Option<(Tensor<1>, f64)>> {
+    let length = finite(dot(&vector, &vector)?, what)?.sqrt();
+    Ok((length > 0.0).then(|| (vector / length, length)))
+}
+
+fn changed_kind() -> Error {
+    Error::Mismatch(
+        "the closure's outputs change shape or kind between calls: return one kind of `Loss`".into(),
+    )
+}

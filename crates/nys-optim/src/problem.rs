@@ -1,0 +1,188 @@
+//! An objective with its penalty added, its results checked and its work counted.
+
+use std::cell::Cell;
+
+use burn::tensor::Tensor;
+use nys_core::{Curvature, Error, Result, Seed, Space, dot, to_host};
+
+use crate::objective::no_samples;
+use crate::settings::Settings;
+use crate::{Cost, Evaluation, Evaluations, Objective, Sample};
+
+pub(crate) struct Problem<'a, O> {
+    pub objective: &'a O,
+    pub settings: &'a Settings,
+    pub space: Space,
+    pub cost: Cost,
+    /// The largest l2 strength of any weight: what the preconditioner is shifted by.
+    pub shift: f64,
+    /// Each weight's l2 strength, `[dim]`, where they differ.
+    strengths: Option<Tensor<1>>,
+    counts: Cell<Evaluations>,
+}
+
+impl<'a, O: Objective> Problem<'a, O> {
+    pub fn new(objective: &'a O, settings: &'a Settings, space: Space) -> Result<Self> {
+        if objective.samples() == 0 {
+            return Err(no_samples());
+        }
+        let strengths = objective.penalty_shares().map(|shares| shares * settings.l2);
+        let shift = match &strengths {
+            Some(strengths) => {
+                space.check("penalty", strengths)?;
+                to_host(strengths.clone().max())?[0]
+            }
+            None => settings.l2,
+        };
+        let cost = objective.cost(space.dim());
+        Ok(Self { objective, settings, space, cost, shift, strengths, counts: Cell::default() })
+    }
+
+    /// The random stream for one purpose.
+    pub fn seed(&self, stream: Stream, index: usize) -> Seed {
+        Seed::new(self.settings.seed).child(stream as u64).child(index as u64)
+    }
+
+    pub fn evaluations(&self) -> Evaluations {
+        self.counts.get()
+    }
+
+    pub fn gradient(&self, weights: &Tensor<1>, batch: &O::Batch, seed: Seed) -> Result<Evaluation> {
+        self.count(|counts| counts.batch += 1);
+        self.penalise(self.objective.gradient(weights, batch, seed)?, weights)
+    }
+
+    pub fn loss(&self, weights: &Tensor<1>, batch: &O::Batch, seed: Seed) -> Result<f64> {
+        self.count(|counts| counts.batch += 1);
+        let penalty = self.pull(weights).map_or(Ok(0.0), |pull| dot(&pull, weights))?;
+        finite(self.objective.loss(weights, batch, seed)? + 0.5 * penalty, "loss")
+    }
+
+    pub fn full_gradient(&self, weights: &Tensor<1>, seed: Seed) -> Result<Point> {
+        self.count(|counts| counts.full += 1);
+        let Evaluation { loss, gradient } =
+            self.penalise(self.objective.full_gradient(weights, seed)?, weights)?;
+        let slope = finite(dot(&gradient, &gradient)?, "gradient")?.sqrt();
+        Ok(Point { weights: weights.clone(), loss, gradient, slope })
+    }
+
+    /// The batch's unpenalised loss, and SVRG's variance-reduced gradient.
+    pub fn corrected_gradient(
+        &self,
+        weights: &Tensor<1>,
+        snapshot: &Point,
+        batch: &O::Batch,
+        seed: Seed,
+    ) -> Result<Evaluation> {
+        self.count(|counts| counts.batch += 2);
+        let change = self.objective.gradient_change(weights, &snapshot.weights, batch, seed)?;
+        self.space.check("gradient", &change.gradient)?;
+        let mut gradient = change.gradient + snapshot.gradient.clone();
+        if let Some(pull) = self.pull(&(weights.clone() - snapshot.weights.clone())) {
+            gradient = gradient + pull;
+        }
+        Ok(Evaluation { loss: finite(change.loss, "loss")?, gradient })
+    }
+
+    /// The curvature of the loss, and of the penalty too if `penalised`.
+    pub fn curvature<'b>(
+        &'b self,
+        weights: &Tensor<1>,
+        sample: Sample<'b, O::Batch>,
+        seed: Seed,
+        penalised: bool,
+    ) -> Result<impl Curvature + use<'a, 'b, O>> {
+        Ok(Counted { inner: self.objective.curvature(weights, sample, seed)?, problem: self, penalised })
+    }
+
+    /// A bound on how far the loss at `point` is above the minimum.
+    pub fn excess_bound(&self, point: &Point) -> Result<Option<f64>> {
+        let l2 = self.settings.l2;
+        // The paper's Lemma 5: an l2 penalty makes a convex loss strongly convex.
+        let strongly_convex = self.settings.convex && l2 > 0.0 && self.strengths.is_none();
+        let own = self.objective.excess_bound(&point.gradient, l2)?;
+        Ok(own.or_else(|| strongly_convex.then(|| point.slope.powi(2) / (2.0 * l2))))
+    }
+
+    /// The change in `loss` that rounding alone can cause.
+    pub fn noise(&self, loss: f64) -> f64 {
+        (8.0 * self.space.epsilon()).max(1e-13) * loss.abs()
+    }
+
+    /// The penalty's Hessian times each vector along the last axis.
+    fn pull<const D: usize>(&self, vectors: &Tensor<D>) -> Option<Tensor<D>> {
+        (self.settings.l2 > 0.0).then(|| match &self.strengths {
+            Some(strengths) => vectors.clone() * strengths.clone().unsqueeze(),
+            None => vectors.clone() * self.settings.l2,
+        })
+    }
+
+    fn penalise(&self, mut found: Evaluation, weights: &Tensor<1>) -> Result<Evaluation> {
+        self.space.check("gradient", &found.gradient)?;
+        if let Some(pull) = self.pull(weights) {
+            found.loss += 0.5 * dot(&pull, weights)?;
+            found.gradient = found.gradient + pull;
+        }
+        finite(found.loss, "loss")?;
+        Ok(found)
+    }
+
+    fn count(&self, change: impl FnOnce(&mut Evaluations)) {
+        let mut counts = self.counts.get();
+        change(&mut counts);
+        self.counts.set(counts);
+    }
+}
+
+/// What a random stream is for. The numbers decide what a stored run does next: keep them.
+#[derive(Clone, Copy)]
+pub(crate) enum Stream {
+    TestVectors = 0,
+    CurvatureSample = 1,
+    BatchOrder = 2,
+    BatchNoise = 3,
+    FullPass = 4,
+    Snapshot = 5,
+    Smoothness = 6,
+}
+
+/// Weights, `[dim]`, with the whole data set's penalised loss and gradient there.
+#[derive(Debug, Clone)]
+pub(crate) struct Point {
+    pub weights: Tensor<1>,
+    pub loss: f64,
+    pub gradient: Tensor<1>,
+    /// The gradient's norm.
+    pub slope: f64,
+}
+
+pub(crate) fn finite(value: f64, what: &'static str) -> Result<f64> {
+    if value.is_finite() { Ok(value) } else { Err(Error::NonFinite(what)) }
+}
+
+/// Fails if `vector` holds a NaN or an infinity.
+pub(crate) fn check_finite(vector: &Tensor<1>, what: &'static str) -> Result<()> {
+    finite(dot(vector, vector)?, what).map(drop)
+}
+
+struct Counted<'a, 'b, O> {
+    inner: Box<dyn Curvature + 'b>,
+    problem: &'b Problem<'a, O>,
+    penalised: bool,
+}
+
+impl<O: Objective> Curvature for Counted<'_, '_, O> {
+    fn space(&self) -> Space {
+        self.problem.space.clone()
+    }
+
+    fn apply(&mut self, block: Tensor<2>) -> Result<Tensor<2>> {
+        self.problem.count(|counts| counts.products += block.dims()[0]);
+        let product = self.inner.apply(block.clone())?;
+        self.problem.space.check("curvature product", &product)?;
+        Ok(match self.penalised.then(|| self.problem.pull(&block)).flatten() {
+            Some(pull) => product + pull,
+            None => product,
+        })
+    }
+}
