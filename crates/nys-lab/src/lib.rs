@@ -5,4 +5,7 @@ pub mod data;
 pub mod fit;
 pub mod networks;
 mod output;
+pub mod plot;
+pub mod race;
+pub mod results;
 pub mod train;

@@ -12,12 +12,15 @@ enum Command {
     Fit(nys_lab::fit::Args),
     /// Trains a network.
     Train(nys_lab::train::Args),
+    /// Times NysKron against tuned AdamW and Muon.
+    Race(nys_lab::race::Args),
 }
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Fit(args) => nys_lab::fit::run(&args),
         Command::Train(args) => nys_lab::train::run(&args),
+        Command::Race(args) => nys_lab::race::run(&args),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

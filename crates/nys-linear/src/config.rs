@@ -10,7 +10,8 @@ use crate::{Dataset, Features, LinearLoss, LinearObjective, Result};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Solver {
-    /// Picks one of the others from the problem's size and cost.
+    /// SVRG for a smooth, well-scaled problem with many long rows for each weight; otherwise, or if
+    /// that is slow, Newton-CG.
     #[default]
     Auto,
     /// `NysSgd`. Its noise keeps it from small gaps.
@@ -159,6 +160,6 @@ impl LinearConfig {
     }
 
     pub(crate) fn automatic_batch_size(&self, features: &Features) -> usize {
-        if self.paper { 128 } else { (features.rows() / 128).clamp(16, 256) }
+        if self.paper { 128 } else { (features.rows() / 64).clamp(8, 256) }
     }
 }

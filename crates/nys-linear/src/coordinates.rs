@@ -8,8 +8,6 @@ use crate::Features;
 
 /// Columns are rescaled only if one's spread is above this.
 const LARGE: f64 = 4.0;
-/// f32 products lose a column whose mean square is this many times its variance.
-const OFF_CENTRE: f64 = 1e4;
 
 /// A flat vector holds `outputs` rows of weights, then `outputs` intercepts if there are any.
 #[derive(Debug, Clone)]
@@ -39,37 +37,28 @@ impl Coordinates {
         intercept: bool,
         rescale: bool,
     ) -> nys_core::Result<Self> {
+        let (columns, well_scaled) = (features.columns(), features.is_within(LARGE));
+        let mut coordinates =
+            Self { columns, outputs, intercept, well_scaled, radius: 0.0, scales: None, means: None };
+        if well_scaled && !intercept {
+            return Ok(coordinates);
+        }
         let (means, squares) = features.moments()?;
-        let variances = || means.iter().zip(&squares).map(|(mean, square)| (square - mean * mean).max(0.0));
-        let spreads: Vec<f64> = if intercept { variances().collect() } else { squares.clone() };
-        let large = spreads.iter().any(|&spread| spread > LARGE * LARGE);
-        let off_centre = variances()
-            .zip(&squares)
-            .any(|(variance, &square)| variance > 1e-12 * square && square > OFF_CENTRE * variance);
-        let scales =
-            (rescale && large).then(|| spreads.iter().map(|spread| spread.sqrt().max(1.0).recip()).collect());
-        let means = (rescale && intercept).then_some(means);
-        let mut radius = 0.0;
+        let large = |spreads: &[f64]| spreads.iter().any(|&spread| spread > LARGE * LARGE);
+        coordinates.well_scaled = !large(&squares);
+        let variance = |(mean, square): (&f64, &f64)| (square - mean * mean).max(0.0);
+        let spreads = if intercept { means.iter().zip(&squares).map(variance).collect() } else { squares };
+        if rescale && large(&spreads) {
+            coordinates.scales = Some(spreads.iter().map(|spread| spread.sqrt().max(1.0).recip()).collect());
+        }
         if intercept {
-            let centre = means.clone().unwrap_or_else(|| vec![0.0; features.columns()]);
+            let centre = if rescale { means } else { vec![0.0; columns] };
             let (norms, scores, offset) =
                 (features.row_norms()?, features.scores(&centre)?, inner(&centre, &centre));
-            radius = norms
-                .iter()
-                .zip(scores)
-                .map(|(norm, score)| norm - 2.0 * score + offset)
-                .fold(0.0, f64::max)
-                .sqrt();
+            let distances = norms.iter().zip(scores).map(|(norm, score)| norm - 2.0 * score + offset);
+            (coordinates.radius, coordinates.means) = (distances.fold(0.0, f64::max).sqrt(), Some(centre));
         }
-        Ok(Self {
-            columns: features.columns(),
-            outputs,
-            intercept,
-            well_scaled: !large && !off_centre,
-            radius,
-            scales,
-            means,
-        })
+        Ok(coordinates)
     }
 
     pub fn dim(&self) -> usize {

@@ -3,10 +3,12 @@
 use std::ops::ControlFlow;
 
 use burn::tensor::{Device, Tensor};
-use nys_optim::{NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report};
+use nys_optim::{NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report, Stop};
 
 use crate::coordinates::Raw;
 use crate::{Dataset, LinearConfig, LinearLoss, LinearModel, LinearObjective, Result, Solver};
+
+const TRIAL_EPOCHS: usize = 8;
 
 /// The result of a fit.
 #[derive(Debug, Clone)]
@@ -16,7 +18,7 @@ pub struct Fit {
     pub model: LinearModel,
     /// The last epoch's report, with the reason to stop and the whole run's evaluations.
     pub report: Report,
-    /// The solver that ran; never [`Solver::Auto`].
+    /// The solver that ran last; never [`Solver::Auto`].
     pub solver: Solver,
     /// The batch size, if the solver uses batches.
     pub batch_size: Option<usize>,
@@ -52,32 +54,71 @@ impl LinearConfig {
         let objective = self.objective(data, device)?;
         let start =
             if self.least_squares_start { self.least_squares(&objective)? } else { objective.space.zeros() };
-        let (solver, epochs) = (self.choose(&objective), self.max_epochs);
-        let (lr, auto_step) = (self.fixed_step().unwrap_or(1.0), self.fixed_step().is_none());
-        let observe = |_: &Tensor<1>, report: &Report| observe(report);
-        let (weights, report) = match solver {
-            Solver::Sgd => {
-                let steps = objective.samples().div_ceil(objective.batch_size);
-                let config = if self.paper { NysSgdConfig::paper(steps) } else { NysSgdConfig::new() };
-                tuned!(config.with_auto_step(auto_step), self)
-                    .minimize(lr, &objective, start, epochs, observe)?
-            }
-            Solver::Svrg => {
-                let config = if self.paper { NysSvrgConfig::paper() } else { NysSvrgConfig::new() };
-                tuned!(config.with_auto_step(auto_step), self)
-                    .minimize(lr, &objective, start, epochs, observe)?
-            }
-            Solver::NewtonCg | Solver::Auto => {
-                tuned!(NysNewtonCgConfig::new(), self).minimize(&objective, start, epochs, observe)?
-            }
-        };
+        let mut solver = self.choose(&objective);
+        // An SVRG that was only our guess gets a few epochs to prove itself.
+        let on_trial = solver == Solver::Svrg && !self.asks_for_steps() && self.solver == Solver::Auto;
+        let epochs = if on_trial { self.max_epochs.min(TRIAL_EPOCHS) } else { self.max_epochs };
+        let (mut weights, mut report) = self.run(solver, &objective, start, epochs, &mut observe)?;
+        let (used, first) = (report.epochs, report.evaluations);
+        if on_trial && used < self.max_epochs && matches!(report.stop, Some(Stop::MaxEpochs | Stop::Stalled))
+        {
+            solver = Solver::NewtonCg;
+            let later = |mut report: Report| {
+                report.epochs += used;
+                report
+            };
+            let mut observe = |report: &Report| observe(&later(report.clone()));
+            (weights, report) =
+                self.run(solver, &objective, weights, self.max_epochs - used, &mut observe)?;
+            report = later(report);
+            report.evaluations += first;
+        }
         let batch_size = (solver != Solver::NewtonCg).then_some(objective.batch_size);
         Ok(Fit { model: objective.model(&weights)?, report, solver, batch_size })
     }
 
-    fn choose(&self, _objective: &LinearObjective) -> Solver {
+    fn run(
+        &self,
+        solver: Solver,
+        objective: &LinearObjective,
+        start: Tensor<1>,
+        epochs: usize,
+        observe: &mut dyn FnMut(&Report) -> ControlFlow<()>,
+    ) -> Result<(Tensor<1>, Report)> {
+        let (lr, auto_step) = (self.fixed_step().unwrap_or(1.0), self.fixed_step().is_none());
+        let observe = |_: &Tensor<1>, report: &Report| observe(report);
+        Ok(match solver {
+            Solver::Sgd => {
+                let steps = objective.samples().div_ceil(objective.batch_size);
+                let config = if self.paper { NysSgdConfig::paper(steps) } else { NysSgdConfig::new() };
+                tuned!(config.with_auto_step(auto_step), self)
+                    .minimize(lr, objective, start, epochs, observe)?
+            }
+            Solver::Svrg => {
+                let config = if self.paper { NysSvrgConfig::paper() } else { NysSvrgConfig::new() };
+                tuned!(config.with_auto_step(auto_step), self)
+                    .minimize(lr, objective, start, epochs, observe)?
+            }
+            Solver::NewtonCg | Solver::Auto => {
+                tuned!(NysNewtonCgConfig::new(), self).minimize(objective, start, epochs, observe)?
+            }
+        })
+    }
+
+    fn asks_for_steps(&self) -> bool {
+        self.fixed_step().is_some() || self.batch_size.is_some()
+    }
+
+    /// SVRG reads the data fewer times than Newton-CG, but only wins where reading is the cost: when
+    /// an epoch has many steps for each weight, and a batch outweighs a step's fixed work.
+    fn choose(&self, objective: &LinearObjective) -> Solver {
+        let (dim, batch) = (objective.space.dim(), objective.batch_size as f64);
+        let many_rows = objective.samples() >= 32 * dim.max(objective.batch_size);
+        let long_rows = batch * objective.cost(dim).gradient >= 20_000.0 + 10.0 * dim as f64;
+        let benign =
+            self.l2 > 0.0 && self.loss != LinearLoss::SquaredHinge && objective.coordinates.well_scaled;
         match self.solver {
-            Solver::Auto if self.fixed_step().is_some() || self.batch_size.is_some() => Solver::Svrg,
+            Solver::Auto if self.asks_for_steps() || many_rows && long_rows && benign => Solver::Svrg,
             Solver::Auto => Solver::NewtonCg,
             solver => solver,
         }

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::features::{Row, Rows, Sweep};
+use crate::features::{Rows, Run, Sweep};
 use crate::{Error, Features, Result};
 
 /// Training rows handled at once, each as a dense vector.
@@ -33,17 +33,15 @@ impl Kernel {
         for start in (0..rows).step_by(CHUNK) {
             // A coefficient of one for each row's own output copies the rows out of any storage.
             let span = start..rows.min(start + CHUNK);
-            let sweep = Sweep {
-                outputs: span.len(),
-                rows: Rows::Range(span),
-                vectors: &[],
-                inputs: 0,
-                notes: 0,
-                rough: false,
-            };
-            let copies = features.sweep(&sweep, &mut [], &|row: Row| {
-                row.coefficients.fill(0.0);
-                row.coefficients[row.index - start] = 1.0;
+            let count = span.len();
+            let sweep =
+                Sweep { rows: Rows::Range(span), vectors: &[], inputs: 0, outputs: count, rough: false };
+            let copies = features.sweep(&sweep, &mut [], &|run: Run| {
+                run.coefficients.fill(0.0);
+                run.rows
+                    .iter()
+                    .zip(run.coefficients.chunks_mut(count))
+                    .for_each(|(row, own)| own[row - start] = 1.0);
                 0.0
             })?;
             let entries =

@@ -18,42 +18,50 @@ pub enum LinearLoss {
 }
 
 impl LinearLoss {
-    /// The loss at `scores`. Its gradient goes to `slopes`, and `scores` is left holding what
-    /// [`bend`](Self::bend) needs.
-    #[inline]
+    /// The loss at one sample's `scores`. Its gradient goes to `slopes`, and `scores` is left holding
+    /// what its Hessian is made of: the classes' chances, or for one score the Hessian itself.
     pub(crate) fn evaluate(self, scores: &mut [f64], target: f64, slopes: &mut [f64]) -> f64 {
+        if self == Self::Softmax {
+            return softmax(scores, target as usize, slopes);
+        }
         let loss;
-        (loss, slopes[0], scores[0]) = match self {
-            Self::Logistic => {
-                let margin = target * scores[0];
-                let small = (-margin.abs()).exp();
-                let likely = 1.0 / (1.0 + small);
-                let wrong = if margin > 0.0 { small * likely } else { likely };
-                (small.ln_1p() - margin.min(0.0), -target * wrong, small * likely * likely)
-            }
-            Self::SquaredHinge => match 1.0 - target * scores[0] {
-                short if short <= 0.0 => (0.0, 0.0, 0.0),
-                short => (short * short, -2.0 * target * short, 2.0),
-            },
-            Self::LeastSquares => (0.5 * (scores[0] - target).powi(2), scores[0] - target, 1.0),
-            Self::Softmax => return softmax(scores, target as usize, slopes),
-        };
+        (loss, slopes[0], scores[0]) = self.of_one(scores[0], target);
         loss
     }
 
-    /// `weight` times the loss's Hessian times `change`, from what [`evaluate`](Self::evaluate) left.
-    /// `change` and `result` may hold many vectors, one after another.
-    #[inline]
-    pub(crate) fn bend(self, left: &[f64], weight: f64, change: &[f64], result: &mut [f64]) {
-        if self != Self::Softmax {
-            result.iter_mut().zip(change).for_each(|(result, change)| *result = weight * left[0] * change);
-            return;
-        }
-        for (result, change) in result.chunks_mut(left.len()).zip(change.chunks(left.len())) {
-            let mean: f64 = left.iter().zip(change).map(|(chance, change)| chance * change).sum();
-            for ((result, change), chance) in result.iter_mut().zip(change).zip(left) {
-                *result = weight * chance * (change - mean);
+    /// The loss at a single score, and its first and second derivatives. Not for softmax.
+    #[inline(always)]
+    pub(crate) fn of_one(self, score: f64, target: f64) -> (f64, f64, f64) {
+        match self {
+            Self::Logistic => {
+                let margin = target * score;
+                let small = (-margin.abs()).exp();
+                let likely = 1.0 / (1.0 + small);
+                let wrong = if margin > 0.0 { small * likely } else { likely };
+                // `ln_1p(small)` in half the time: the last term restores what `1 + small` rounds away.
+                let soft = (1.0 + small).ln() + (small - ((1.0 + small) - 1.0)) * likely;
+                (soft - margin.min(0.0), -target * wrong, small * likely * likely)
             }
+            Self::SquaredHinge => match 1.0 - target * score {
+                short if short <= 0.0 => (0.0, 0.0, 0.0),
+                short => (short * short, -2.0 * target * short, 2.0),
+            },
+            Self::LeastSquares | Self::Softmax => (0.5 * (score - target).powi(2), score - target, 1.0),
+        }
+    }
+}
+
+/// `weight` times a sample's Hessian times `change`, from what [`LinearLoss::evaluate`] `left`.
+/// `change` and `result` may hold many vectors, one after another.
+pub(crate) fn bend(left: &[f64], weight: f64, change: &[f64], result: &mut [f64]) {
+    if let [second] = left {
+        result.iter_mut().zip(change).for_each(|(result, change)| *result = weight * second * change);
+        return;
+    }
+    for (result, change) in result.chunks_mut(left.len()).zip(change.chunks(left.len())) {
+        let mean: f64 = left.iter().zip(change).map(|(chance, change)| chance * change).sum();
+        for ((result, change), chance) in result.iter_mut().zip(change).zip(left) {
+            *result = weight * chance * (change - mean);
         }
     }
 }

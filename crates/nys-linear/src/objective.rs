@@ -7,9 +7,10 @@ use nys_core::{Curvature, Seed, Space, to_host};
 use nys_optim::{Cost, Evaluation, Objective, Pass, Sample};
 
 use crate::coordinates::{Coordinates, Raw};
-use crate::features::{Row, RowFn, Rows, Sweep};
+use crate::features::{Rows, Run, RunFn, Sweep};
 use crate::kernel::Kernel;
 use crate::labels::Labels;
+use crate::loss::bend;
 use crate::{Dataset, LinearConfig, LinearLoss, LinearModel, Result};
 
 /// The [`Objective`] of a linear model, for use with any optimizer of `nys-optim`.
@@ -74,29 +75,35 @@ impl LinearObjective {
     /// any vectors before them. `notes` gets what each row's loss left.
     fn evaluate(&self, raw: &Raw, rows: Rows, notes: &mut [f64]) -> nys_core::Result<Evaluation> {
         let (outputs, share) = (self.coordinates.outputs, 1.0 / rows.len() as f64);
-        let each = |Row { index, scores, coefficients, notes }: Row| {
-            scores.iter_mut().zip(&raw.intercepts).for_each(|(score, intercept)| *score += intercept);
-            let (before, now) = scores.split_at_mut(scores.len() - outputs);
-            let (target, weight) = (self.targets[index], share * self.data.sample_weight(index));
-            if !before.is_empty() {
-                self.loss.evaluate(before, target, coefficients);
-                before.copy_from_slice(coefficients);
+        let inputs = raw.intercepts.len();
+        let each = |Run { rows, scores, coefficients }: Run| {
+            let mut total = 0.0;
+            if let [intercept] = raw.intercepts[..] {
+                // One score for each row is the common case, and the one with the least else to do.
+                for ((&row, score), coefficient) in rows.iter().zip(scores).zip(coefficients) {
+                    let weight = share * self.data.sample_weight(row);
+                    let (loss, slope, second) = self.loss.of_one(*score + intercept, self.targets[row]);
+                    (total, *coefficient, *score) = (total + weight * loss, weight * slope, second);
+                }
+                return total;
             }
-            let loss = self.loss.evaluate(now, target, coefficients);
-            coefficients.iter_mut().zip(before).for_each(|(slope, before)| *slope -= *before);
-            coefficients.iter_mut().for_each(|slope| *slope *= weight);
-            notes.iter_mut().zip(now).for_each(|(note, left)| *note = *left);
-            weight * loss
+            for ((&row, scores), slopes) in
+                rows.iter().zip(scores.chunks_mut(inputs)).zip(coefficients.chunks_mut(outputs))
+            {
+                scores.iter_mut().zip(&raw.intercepts).for_each(|(score, intercept)| *score += intercept);
+                let (before, now) = scores.split_at_mut(inputs - outputs);
+                let (target, weight) = (self.targets[row], share * self.data.sample_weight(row));
+                if !before.is_empty() {
+                    self.loss.evaluate(before, target, slopes);
+                    before.copy_from_slice(slopes);
+                }
+                total += weight * self.loss.evaluate(now, target, slopes);
+                slopes.iter_mut().zip(before).for_each(|(slope, before)| *slope -= *before);
+                slopes.iter_mut().for_each(|slope| *slope *= weight);
+            }
+            total
         };
-        let kept = if notes.is_empty() { 0 } else { outputs };
-        let sweep = Sweep {
-            rows,
-            vectors: &raw.weights,
-            inputs: raw.intercepts.len(),
-            outputs,
-            notes: kept,
-            rough: false,
-        };
+        let sweep = Sweep { rows, vectors: &raw.weights, inputs, outputs, rough: false };
         let (loss, gradient) = self.sweep(&sweep, notes, &each)?;
         Ok(Evaluation { loss, gradient: gradient.reshape([-1]) })
     }
@@ -106,7 +113,7 @@ impl LinearObjective {
         &self,
         sweep: &Sweep,
         notes: &mut [f64],
-        each: &dyn RowFn,
+        each: &dyn RunFn,
     ) -> nys_core::Result<(f64, Tensor<2>)> {
         let sums = self.data.features().sweep(sweep, notes, each)?;
         let flat =
@@ -243,24 +250,31 @@ impl Curvature for Hessian<'_> {
     }
 
     fn apply(&mut self, block: Tensor<2>) -> nys_core::Result<Tensor<2>> {
-        let LinearObjective { data, coordinates, loss, .. } = self.objective;
+        let LinearObjective { data, coordinates, .. } = self.objective;
         let raw = self.objective.raw(&block)?;
         let rows = self.listed.as_deref().map_or(Rows::all(self.objective.samples()), Rows::Listed);
         let (outputs, share, count) = (coordinates.outputs, 1.0 / rows.len() as f64, raw.intercepts.len());
-        let each = |Row { index, scores, coefficients, .. }: Row| {
-            if coordinates.intercept {
-                scores.iter_mut().zip(&raw.intercepts).for_each(|(score, intercept)| *score += intercept);
+        let each = |Run { rows, scores, coefficients }: Run| {
+            if let [intercept] = raw.intercepts[..] {
+                for ((&row, score), coefficient) in rows.iter().zip(scores).zip(coefficients) {
+                    *coefficient = share * data.sample_weight(row) * self.left[row] * (*score + intercept);
+                }
+                return 0.0;
             }
-            loss.bend(
-                &self.left[index * outputs..][..outputs],
-                share * data.sample_weight(index),
-                scores,
-                coefficients,
-            );
+            for ((&row, scores), results) in
+                rows.iter().zip(scores.chunks_mut(count)).zip(coefficients.chunks_mut(count))
+            {
+                scores.iter_mut().zip(&raw.intercepts).for_each(|(score, intercept)| *score += intercept);
+                bend(
+                    &self.left[row * outputs..][..outputs],
+                    share * data.sample_weight(row),
+                    scores,
+                    results,
+                );
+            }
             0.0
         };
-        let sweep =
-            Sweep { rows, vectors: &raw.weights, inputs: count, outputs: count, notes: 0, rough: self.rough };
+        let sweep = Sweep { rows, vectors: &raw.weights, inputs: count, outputs: count, rough: self.rough };
         Ok(self.objective.sweep(&sweep, &mut [], &each)?.1)
     }
 }

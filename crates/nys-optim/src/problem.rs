@@ -104,9 +104,10 @@ impl<'a, O: Objective> Problem<'a, O> {
         Ok(own.or_else(|| strongly_convex.then(|| point.slope.powi(2) / (2.0 * l2))))
     }
 
-    /// The change in `loss` that rounding alone can cause.
+    /// The change in `loss` that rounding alone can cause. Cancellation in badly scaled data takes
+    /// it far above f64's epsilon.
     pub fn noise(&self, loss: f64) -> f64 {
-        (8.0 * self.space.epsilon()).max(1e-13) * loss.abs()
+        (8.0 * self.space.epsilon()).max(1e-10) * loss.abs()
     }
 
     /// The penalty's Hessian times each vector along the last axis.

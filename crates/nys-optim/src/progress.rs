@@ -60,9 +60,7 @@ pub(crate) fn repeat<T, E>(
     for _ in 0..max_epochs {
         let before = last.evaluations;
         (value, last) = epoch(value)?;
-        last.evaluations.batch += before.batch;
-        last.evaluations.full += before.full;
-        last.evaluations.products += before.products;
+        last.evaluations += before;
         if last.stop.is_some() {
             break;
         }

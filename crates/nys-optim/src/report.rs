@@ -45,6 +45,16 @@ pub struct Evaluations {
     pub products: usize,
 }
 
+impl std::ops::AddAssign for Evaluations {
+    fn add_assign(&mut self, more: Self) {
+        *self = Self {
+            batch: self.batch + more.batch,
+            full: self.full + more.full,
+            products: self.products + more.products,
+        };
+    }
+}
+
 /// Why a run ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]

@@ -12,6 +12,8 @@ use crate::record::Record;
 use crate::settings::Settings;
 use crate::{Objective, Report, Sample, Warning};
 
+/// Samples that are enough for the curvature at a modest rank.
+pub(crate) const CURVATURE_SAMPLES: usize = 4096;
 const SMALLEST_RANK: usize = 8;
 const FIRST_RANK: usize = 64;
 /// The rank grows by at most this factor at a refresh.

@@ -1,6 +1,7 @@
 //! Reading the data files that the commands take.
 
 mod images;
+mod known;
 
 use std::path::Path;
 
@@ -8,6 +9,7 @@ use anyhow::{Result, ensure};
 use nys_linear::{Dataset, Features, LibsvmReader};
 
 pub use images::{Images, Split};
+pub use known::{KnownSet, Optima};
 
 /// Whether `path` is a folder of IDX or CIFAR files, or one CIFAR file.
 pub fn holds_images(path: &Path) -> bool {

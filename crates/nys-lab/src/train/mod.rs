@@ -2,6 +2,7 @@
 
 mod command;
 mod kfac;
+mod search;
 mod stepper;
 mod task;
 
@@ -14,6 +15,7 @@ use burn::tensor::{Device, Tensor};
 use nys_optim::{Batches, Error, Seed};
 
 pub use command::{Args, run};
+pub use search::{Outcome, Search, StepCost};
 use stepper::Stepper;
 pub use task::{Batch, Loader, Samples, Task};
 
@@ -111,7 +113,8 @@ impl Run {
             optimizer,
             lr: match optimizer {
                 Optimizer::NysKron | Optimizer::Muon => 1e-2,
-                Optimizer::Adamw => 2e-3,
+                Optimizer::Adamw if architecture == Architecture::Mlp => 2e-3,
+                Optimizer::Adamw => 4e-3,
                 Optimizer::Sgd | Optimizer::Kfac => 5e-2,
                 Optimizer::NysSgd => 1.0,
             },

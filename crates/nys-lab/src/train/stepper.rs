@@ -42,11 +42,10 @@ impl Stepper {
                 let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(1e-4))).build();
                 let mut matrices = Matrices::default();
                 network.visit(&mut matrices);
-                if std::env::var("MUONALL").is_err() {
-                    matrices.0.pop();
-                    if matches!(network, Network::Transformer(_)) {
-                        matrices.0.drain(..2);
-                    }
+                // Muon's authors keep embeddings and the last layer from it. That helps the transformer,
+                // and hurts or leaves unchanged the others.
+                if matches!(network, Network::Transformer(_)) {
+                    matrices.0 = matrices.0[2..matrices.0.len() - 1].to_vec();
                 }
                 Self::Burn(AdamWConfig::new().init().with_group(ParamGroup::from_ids(matrices.0), muon, None))
             }

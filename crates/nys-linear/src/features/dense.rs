@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::device::{OnDevice, rows_in_piece};
 use super::simd::{GROUP, Value, add_rows, dots, vectorised};
 use super::sweep::add;
-use super::{Features, RowFn, Storage, Sums, Sweep, not_finite};
+use super::{Features, Pass, Storage, not_finite};
 use crate::{Error, Result};
 
 /// Up to this many vectors, rows are streamed. For more, a matrix product is faster.
@@ -22,6 +22,7 @@ const CHUNK: usize = 256;
 pub(super) struct Dense<T> {
     values: Vec<T>,
     columns: usize,
+    largest: f64,
 }
 
 /// A number type that matrix products run in.
@@ -48,10 +49,14 @@ impl<T: Value> Dense<T> {
         if rows * columns != values.len() {
             return Err(Error::Data(format!("{} values do not fill rows of {columns}", values.len())));
         }
-        if let Some(at) = values.iter().position(|&value| !value.into().is_finite()) {
-            return Err(not_finite(at / columns, at % columns));
+        let mut largest = 0.0;
+        for (at, size) in values.iter().map(|&value| value.into().abs()).enumerate() {
+            if !size.is_finite() {
+                return Err(not_finite(at / columns, at % columns));
+            }
+            largest = if size > largest { size } else { largest };
         }
-        Ok(Features { storage: Arc::new(Self { values, columns }), rows, columns })
+        Ok(Features { storage: Arc::new(Self { values, columns, largest }), rows, columns })
     }
 
     #[inline(always)]
@@ -61,40 +66,40 @@ impl<T: Value> Dense<T> {
 
     /// A few rows at a time, each added up while it is still in the cache.
     #[inline(always)]
-    fn stream(&self, sweep: &Sweep, notes: &mut [f64], each: &dyn RowFn) -> Sums {
-        let (count, mut sums) = (sweep.rows.len(), Sums::new(sweep.outputs, self.columns));
+    fn stream(&self, pass: &mut Pass) {
+        let (sweep, count) = (pass.sweep, pass.sweep.rows.len());
+        pass.reserve(GROUP);
         for start in (0..count).step_by(GROUP) {
             // A short last group repeats its last row, with coefficients of zero.
-            let rows = [0, 1, 2, 3].map(|i| self.row(sweep.rows.get((start + i).min(count - 1))));
-            let (mut scores, mut coefficients) = ([[0.0; FEW]; GROUP], [[0.0; FEW]; GROUP]);
+            let row = |i: usize| self.row(sweep.rows.get((start + i).min(count - 1)));
+            let (rows, next) = ([row(0), row(1), row(2), row(3)], [row(4), row(5), row(6), row(7)]);
             for (input, vector) in sweep.vectors.chunks(self.columns).enumerate() {
-                for (scores, dot) in scores.iter_mut().zip(dots(rows, vector)) {
-                    scores[input] = dot;
+                for (i, dot) in dots(rows, vector, next).into_iter().enumerate() {
+                    pass.scores[i * sweep.inputs + input] = dot;
                 }
             }
-            for i in 0..GROUP.min(count - start) {
-                let (scores, coefficients) =
-                    (&mut scores[i][..sweep.inputs], &mut coefficients[i][..sweep.outputs]);
-                sums.visit((sweep, notes, each), start + i, scores, coefficients);
+            if start + GROUP > count {
+                pass.coefficients.fill(0.0);
             }
-            for (output, sum) in sums.vectors.chunks_mut(self.columns).enumerate() {
-                add_rows(sum, rows, coefficients.map(|coefficients| coefficients[output]));
+            pass.visit(start..count.min(start + GROUP));
+            for (output, sum) in pass.sums.vectors.chunks_mut(self.columns).enumerate() {
+                let at = |i: usize| pass.coefficients[i * sweep.outputs + output];
+                add_rows(sum, rows, [at(0), at(1), at(2), at(3)]);
             }
         }
-        sums
     }
 
     /// Two matrix products for each chunk of rows, in the number type `A`.
-    fn multiply<A: Arithmetic>(&self, sweep: &Sweep, notes: &mut [f64], each: &dyn RowFn) -> Sums {
-        let (inputs, outputs, columns) = (sweep.inputs, sweep.outputs, self.columns);
-        let (zero, one) = (A::narrow(0.0), A::narrow(1.0));
-        let vectors: Vec<A> = sweep.vectors.iter().map(|&value| A::narrow(value)).collect();
-        let vectors = MatRef::from_row_major_slice(&vectors, inputs, columns);
-        let mut sums = Sums::new(outputs, 0);
-        let mut total = vec![zero; outputs * columns];
-        let (mut chunk, mut scores, mut coefficients) =
-            (Vec::new(), vec![zero; CHUNK * inputs], vec![zero; CHUNK * outputs]);
-        let (mut wide_scores, mut wide_coefficients) = (vec![0.0; inputs], vec![0.0; outputs]);
+    fn multiply<A: Arithmetic>(&self, pass: &mut Pass) {
+        let (sweep, columns, one) = (pass.sweep, self.columns, A::narrow(1.0));
+        let narrow = |values: &[f64]| values.iter().map(|&value| A::narrow(value)).collect::<Vec<A>>();
+        let widen =
+            |to: &mut [f64], from: &[A]| to.iter_mut().zip(from).for_each(|(to, &from)| *to = from.into());
+        pass.reserve(CHUNK);
+        let (vectors, mut scores, mut total) =
+            (narrow(sweep.vectors), narrow(&pass.scores), narrow(&pass.sums.vectors));
+        let vectors = MatRef::from_row_major_slice(&vectors, sweep.inputs, columns);
+        let mut chunk = Vec::new();
         for start in (0..sweep.rows.len()).step_by(CHUNK) {
             let count = CHUNK.min(sweep.rows.len() - start);
             chunk.clear();
@@ -102,24 +107,17 @@ impl<T: Value> Dense<T> {
                 chunk.extend(self.row(sweep.rows.get(position)).iter().map(|&value| A::narrow(value.into())));
             }
             let rows = MatRef::from_row_major_slice(&chunk, count, columns);
-            let found = MatMut::from_row_major_slice_mut(&mut scores[..count * inputs], count, inputs);
+            let found =
+                MatMut::from_row_major_slice_mut(&mut scores[..count * sweep.inputs], count, sweep.inputs);
             matmul(found, Accum::Replace, rows, vectors.transpose(), one, Par::Seq);
-            for i in 0..count {
-                wide_scores
-                    .iter_mut()
-                    .zip(&scores[i * inputs..])
-                    .for_each(|(wide, &score)| *wide = score.into());
-                sums.visit((sweep, notes, each), start + i, &mut wide_scores, &mut wide_coefficients);
-                coefficients[i * outputs..]
-                    .iter_mut()
-                    .zip(&wide_coefficients)
-                    .for_each(|(to, &wide)| *to = A::narrow(wide));
-            }
-            let weights = MatRef::from_row_major_slice(&coefficients[..count * outputs], count, outputs);
-            let total = MatMut::from_row_major_slice_mut(&mut total, outputs, columns);
-            matmul(total, Accum::Add, weights.transpose(), rows, one, Par::Seq);
+            widen(&mut pass.scores, &scores);
+            pass.visit(start..start + count);
+            let coefficients = narrow(&pass.coefficients[..count * sweep.outputs]);
+            let coefficients = MatRef::from_column_major_slice(&coefficients, sweep.outputs, count);
+            let total = MatMut::from_row_major_slice_mut(&mut total, sweep.outputs, columns);
+            matmul(total, Accum::Add, coefficients, rows, one, Par::Seq);
         }
-        Sums { vectors: total.into_iter().map(Into::into).collect(), ..sums }
+        widen(&mut pass.sums.vectors, &total);
     }
 }
 
@@ -128,15 +126,16 @@ impl<T: Value> Storage for Dense<T> {
         self.values.len()
     }
 
-    fn sweep(&self, sweep: &Sweep, notes: &mut [f64], each: &dyn RowFn) -> nys_core::Result<Sums> {
-        Ok(match sweep.inputs.max(sweep.outputs) {
+    fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()> {
+        match pass.sweep.inputs.max(pass.sweep.outputs) {
             ..=FEW => vectorised(
                 #[inline(always)]
-                || self.stream(sweep, notes, each),
+                || self.stream(pass),
             ),
-            _ if sweep.rough && size_of::<T>() == 4 => self.multiply::<f32>(sweep, notes, each),
-            _ => self.multiply::<f64>(sweep, notes, each),
-        })
+            _ if pass.sweep.rough && size_of::<T>() == 4 => self.multiply::<f32>(pass),
+            _ => self.multiply::<f64>(pass),
+        }
+        Ok(())
     }
 
     fn column_sums(&self) -> nys_core::Result<(Vec<f64>, Vec<f64>)> {
@@ -171,6 +170,10 @@ impl<T: Value> Storage for Dense<T> {
             .par_chunks(self.columns)
             .map(|row| row.iter().map(|&x| x.into().powi(2)).sum())
             .collect())
+    }
+
+    fn largest(&self) -> Option<f64> {
+        Some(self.largest)
     }
 
     fn entry_cost(&self) -> Cost {

@@ -5,7 +5,7 @@ use nys_core::{Space, to_host};
 use nys_optim::Cost;
 
 use super::sweep::add;
-use super::{RowFn, Storage, Sums, Sweep};
+use super::{Pass, Storage};
 use crate::{Error, Result};
 
 pub(super) struct OnDevice {
@@ -35,11 +35,12 @@ impl Storage for OnDevice {
         self.pieces.iter().map(|piece| piece.shape().num_elements()).sum()
     }
 
-    fn sweep(&self, sweep: &Sweep, notes: &mut [f64], each: &dyn RowFn) -> nys_core::Result<Sums> {
+    fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()> {
+        let sweep = pass.sweep;
         let (inputs, outputs, space) = (sweep.inputs, sweep.outputs, Space::of(&self.pieces[0])?);
         let vectors =
             (inputs > 0).then(|| space.tensor(sweep.vectors.to_vec(), [inputs, space.dim()]).transpose());
-        let (mut sums, mut first) = (Sums::new(outputs, space.dim()), 0);
+        let mut first = 0;
         for piece in &self.pieces {
             let span = first..first + piece.dims()[0];
             first = span.end;
@@ -54,20 +55,17 @@ impl Storage for OnDevice {
                     .clone()
                     .select(0, Tensor::<1, Int>::from_data(TensorData::new(picks, [count]), space.device())),
             };
-            let scores = vectors.as_ref().map(|vectors| to_host(rows.clone().matmul(vectors.clone())));
-            let mut scores = scores.transpose()?.unwrap_or_default();
-            let mut coefficients = vec![0.0; positions.len() * outputs];
-            for (i, &position) in positions.iter().enumerate() {
-                let (scores, coefficients) =
-                    (&mut scores[i * inputs..][..inputs], &mut coefficients[i * outputs..][..outputs]);
-                sums.visit((sweep, notes, each), position, scores, coefficients);
+            if let Some(vectors) = &vectors {
+                pass.scores = to_host(rows.clone().matmul(vectors.clone()))?;
             }
+            pass.reserve(positions.len());
+            pass.visit(positions.iter().copied());
             if outputs > 0 {
-                let coefficients = space.tensor(coefficients, [positions.len(), outputs]);
-                add(&mut sums.vectors, &to_host(coefficients.transpose().matmul(rows))?);
+                let coefficients = space.tensor(pass.coefficients.clone(), [positions.len(), outputs]);
+                add(&mut pass.sums.vectors, &to_host(coefficients.transpose().matmul(rows))?);
             }
         }
-        Ok(sums)
+        Ok(())
     }
 
     fn column_sums(&self) -> nys_core::Result<(Vec<f64>, Vec<f64>)> {

@@ -5,6 +5,7 @@ mod device;
 mod simd;
 mod sparse;
 mod sweep;
+mod threads;
 
 use std::sync::Arc;
 
@@ -15,7 +16,8 @@ use crate::{Error, Result};
 use dense::Dense;
 use device::OnDevice;
 use sparse::Sparse;
-pub(crate) use sweep::{Row, RowFn, Rows, Sums, Sweep};
+use sweep::Pass;
+pub(crate) use sweep::{Rows, Run, RunFn, Sweep};
 
 /// A matrix with one row for each sample. Cloning it copies no data.
 #[derive(Clone)]
@@ -30,14 +32,19 @@ trait Storage: Send + Sync {
     /// Entries held.
     fn entries(&self) -> usize;
 
-    /// A pass over `sweep.rows` on this thread. `notes` has `sweep.notes` numbers for each of them.
-    fn sweep(&self, sweep: &Sweep, notes: &mut [f64], each: &dyn RowFn) -> nys_core::Result<Sums>;
+    /// Runs one thread's share of a pass.
+    fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()>;
 
     /// Each column's sum, and its sum of squares.
     fn column_sums(&self) -> nys_core::Result<(Vec<f64>, Vec<f64>)>;
 
     /// Each row's sum of squares.
     fn row_norms(&self) -> nys_core::Result<Vec<f64>>;
+
+    /// The largest size of an entry, if checking the entries found it.
+    fn largest(&self) -> Option<f64> {
+        None
+    }
 
     /// What one entry costs.
     fn entry_cost(&self) -> Cost;
@@ -106,6 +113,11 @@ impl Features {
         }
     }
 
+    /// Whether every entry is known to be at most `limit` in size.
+    pub(crate) fn is_within(&self, limit: f64) -> bool {
+        self.storage.largest().is_some_and(|largest| largest <= limit)
+    }
+
     /// Each column's mean, and its mean square.
     pub(crate) fn moments(&self) -> nys_core::Result<(Vec<f64>, Vec<f64>)> {
         let (mut sums, mut squares) = self.storage.column_sums()?;
@@ -132,18 +144,8 @@ impl Features {
     pub(crate) fn scores(&self, vectors: &[f64]) -> nys_core::Result<Vec<f64>> {
         let count = vectors.len() / self.columns;
         let mut scores = vec![0.0; self.rows * count];
-        let sweep = Sweep {
-            rows: Rows::all(self.rows),
-            vectors,
-            inputs: count,
-            outputs: 0,
-            notes: count,
-            rough: false,
-        };
-        self.sweep(&sweep, &mut scores, &|row: Row| {
-            row.notes.copy_from_slice(row.scores);
-            0.0
-        })?;
+        let sweep = Sweep { rows: Rows::all(self.rows), vectors, inputs: count, outputs: 0, rough: false };
+        self.sweep(&sweep, &mut scores, &|_: Run| 0.0)?;
         Ok(scores)
     }
 

@@ -17,14 +17,29 @@ pub(super) fn vectorised<T>(work: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(work)
 }
 
-/// Each row's inner product with `vector`.
+/// Asks for the cache line of `row[at]`, which need not exist. Without this, a pass over rows of a
+/// few kilobytes waits on memory for most of its time.
 #[inline(always)]
-pub(super) fn dots<T: Value>(rows: [&[T]; GROUP], vector: &[f64]) -> [f64; GROUP] {
+fn prefetch<T>(row: &[T], at: usize) {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(sse) = pulp::core_arch::x86::Sse::try_new() {
+        sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(row.as_ptr().wrapping_add(at).cast());
+    }
+    let _ = (row, at);
+}
+
+/// Each row's inner product with `vector`. Meanwhile the `next` rows are fetched.
+#[inline(always)]
+pub(super) fn dots<T: Value>(rows: [&[T]; GROUP], vector: &[f64], next: [&[T]; GROUP]) -> [f64; GROUP] {
     let (chunks, rest) = vector.as_chunks::<LANES>();
     let [a, b, c, d] = rows;
     let lanes = |row| <[T]>::as_chunks::<LANES>(row).0.iter();
-    let mut sums = [[0.0; LANES]; GROUP];
+    let (mut sums, mut at) = ([[0.0; LANES]; GROUP], 0);
     for ((((v, a), b), c), d) in chunks.iter().zip(lanes(a)).zip(lanes(b)).zip(lanes(c)).zip(lanes(d)) {
+        for row in next {
+            prefetch(row, at);
+        }
+        at += LANES;
         multiply_add(&mut sums[0], a, v);
         multiply_add(&mut sums[1], b, v);
         multiply_add(&mut sums[2], c, v);

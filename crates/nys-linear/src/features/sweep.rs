@@ -5,9 +5,7 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-
-use super::Features;
+use super::{Features, threads};
 
 /// Below this many multiplications, waking a second thread costs more than it saves.
 const PARALLEL_WORK: usize = 120_000;
@@ -55,26 +53,23 @@ pub(crate) struct Sweep<'a> {
     pub inputs: usize,
     /// Coefficients for each row.
     pub outputs: usize,
-    /// Numbers that the caller keeps for each row.
-    pub notes: usize,
     /// Whether f32 arithmetic will do, as it does for a sketch.
     pub rough: bool,
 }
 
-/// One row, in the middle of a pass.
-pub(crate) struct Row<'a> {
-    pub index: usize,
-    /// `[inputs]`, free to overwrite.
+/// Some rows, in the middle of a pass.
+pub(crate) struct Run<'a> {
+    pub rows: &'a [usize],
+    /// `[rows, inputs]`, free to overwrite.
     pub scores: &'a mut [f64],
-    /// `[outputs]`, to fill.
+    /// `[rows, outputs]`, to fill.
     pub coefficients: &'a mut [f64],
-    pub notes: &'a mut [f64],
 }
 
-/// Fills a row's coefficients, and returns its loss.
-pub(crate) trait RowFn: Fn(Row) -> f64 + Sync {}
+/// Fills a run's coefficients, and returns its loss.
+pub(crate) trait RunFn: Fn(Run) -> f64 + Sync {}
 
-impl<F: Fn(Row) -> f64 + Sync> RowFn for F {}
+impl<F: Fn(Run) -> f64 + Sync> RunFn for F {}
 
 pub(crate) struct Sums {
     pub loss: f64,
@@ -84,23 +79,49 @@ pub(crate) struct Sums {
     pub coefficients: Vec<f64>,
 }
 
-impl Sums {
-    pub(super) fn new(outputs: usize, columns: usize) -> Self {
-        Self { loss: 0.0, vectors: vec![0.0; outputs * columns], coefficients: vec![0.0; outputs] }
+/// One thread's share of a pass. A storage fills `scores`, calls [`visit`](Self::visit), and adds the
+/// rows to `sums.vectors` with the `coefficients`.
+pub(super) struct Pass<'a> {
+    pub sweep: &'a Sweep<'a>,
+    pub scores: Vec<f64>,
+    pub coefficients: Vec<f64>,
+    pub sums: Sums,
+    rows: Vec<usize>,
+    kept: &'a mut [f64],
+    each: &'a dyn RunFn,
+}
+
+impl Pass<'_> {
+    /// Makes room for runs of up to `rows` rows.
+    pub fn reserve(&mut self, rows: usize) {
+        self.scores.resize(rows * self.sweep.inputs, 0.0);
+        self.coefficients.resize(rows * self.sweep.outputs, 0.0);
     }
 
-    /// The middle step for the row at `position`.
+    /// The middle step for the rows at these `positions` of the pass.
     #[inline(always)]
-    pub(super) fn visit(
-        &mut self,
-        (sweep, notes, each): (&Sweep, &mut [f64], &dyn RowFn),
-        position: usize,
-        scores: &mut [f64],
-        coefficients: &mut [f64],
-    ) {
-        let notes = &mut notes[position * sweep.notes..][..sweep.notes];
-        self.loss += each(Row { index: sweep.rows.get(position), scores, coefficients, notes });
-        add(&mut self.coefficients, coefficients);
+    pub fn visit(&mut self, positions: impl Iterator<Item = usize> + Clone) {
+        let Sweep { inputs, outputs, .. } = *self.sweep;
+        self.rows.clear();
+        match &self.sweep.rows {
+            Rows::Range(range) => self.rows.extend(positions.clone().map(|position| range.start + position)),
+            Rows::Listed(list) => self.rows.extend(positions.clone().map(|position| list[position])),
+        }
+        let scores = &mut self.scores[..self.rows.len() * inputs];
+        let coefficients = &mut self.coefficients[..self.rows.len() * outputs];
+        self.sums.loss += (self.each)(Run { rows: &self.rows, scores, coefficients });
+        match outputs {
+            0 => {}
+            1 => self.sums.coefficients[0] += coefficients.iter().sum::<f64>(),
+            _ => coefficients.chunks(outputs).for_each(|row| add(&mut self.sums.coefficients, row)),
+        }
+        match (self.kept.is_empty(), inputs) {
+            (true, _) => {}
+            (false, 1) => positions.zip(scores).for_each(|(position, score)| self.kept[position] = *score),
+            _ => positions.zip(scores.chunks(inputs)).for_each(|(position, scores)| {
+                self.kept[position * inputs..][..inputs].copy_from_slice(scores);
+            }),
+        }
     }
 }
 
@@ -111,28 +132,31 @@ pub(super) fn add(sums: &mut [f64], more: &[f64]) {
 
 impl Features {
     /// Runs `sweep`, on all threads if it is large. The split is fixed, so sums repeat exactly.
-    pub(crate) fn sweep(&self, sweep: &Sweep, notes: &mut [f64], each: &dyn RowFn) -> nys_core::Result<Sums> {
+    /// Unless it is empty, `kept` (`[rows, inputs]`) gets what `each` left in the scores.
+    pub(crate) fn sweep(&self, sweep: &Sweep, kept: &mut [f64], each: &dyn RunFn) -> nys_core::Result<Sums> {
         let rows = sweep.rows.len();
         let entries = (self.storage.entries() / self.rows + 8) * rows;
         // Each thread has its own sums, which must stay small beside its share of the data.
         let useful = (entries * sweep.inputs.max(1) / (PARALLEL_WORK / 2)).min(entries / self.columns);
-        let threads = useful.min(rayon::current_num_threads()).min(rows);
-        if threads < 2 || !self.storage.on_host() {
-            return self.storage.sweep(sweep, notes, each);
+        let threads = if self.storage.on_host() { useful.clamp(1, rayon::current_num_threads()) } else { 1 };
+        let share = rows.div_ceil(threads);
+        let run = |start: usize, kept: &mut [f64]| {
+            let sweep = &Sweep { rows: sweep.rows.part(start..rows.min(start + share)), ..sweep.clone() };
+            let zeros = |length| vec![0.0; sweep.outputs * length];
+            let sums = Sums { loss: 0.0, vectors: zeros(self.columns), coefficients: zeros(1) };
+            let mut pass =
+                Pass { sweep, scores: zeros(0), coefficients: zeros(0), sums, rows: Vec::new(), kept, each };
+            self.storage.sweep(&mut pass).map(|()| pass.sums)
+        };
+        if share == rows {
+            return run(0, kept);
         }
-        let mut rest = notes;
-        let shares: Vec<_> = (0..threads)
-            .map(|thread| {
-                let positions = rows * thread / threads..rows * (thread + 1) / threads;
-                let notes;
-                (notes, rest) = std::mem::take(&mut rest).split_at_mut(positions.len() * sweep.notes);
-                (Sweep { rows: sweep.rows.part(positions), ..sweep.clone() }, notes)
-            })
-            .collect();
-        let parts = shares.into_par_iter().map(|(share, notes)| self.storage.sweep(&share, notes, each));
-        let mut parts = parts.collect::<nys_core::Result<Vec<Sums>>>()?;
-        let mut total = parts.swap_remove(0);
+        let mut kept = kept.chunks_mut((share * sweep.inputs).max(1));
+        let shares = (0..rows).step_by(share).map(|start| (start, kept.next().unwrap_or_default())).collect();
+        let mut parts = threads::map(shares, |(start, kept)| run(start, kept));
+        let mut total = parts.remove(0)?;
         for part in parts {
+            let part = part?;
             total.loss += part.loss;
             add(&mut total.vectors, &part.vectors);
             add(&mut total.coefficients, &part.coefficients);

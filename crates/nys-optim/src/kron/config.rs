@@ -24,10 +24,10 @@ pub struct NysKronConfig {
 impl Default for NysKronConfig {
     fn default() -> Self {
         Self {
-            rank: 32,
+            rank: 16,
             momentum: 0.9,
             curvature_decay: 0.95,
-            refresh_interval: 20,
+            refresh_interval: 32,
             weight_decay: 1e-4,
             seed: 0,
             grad_clipping: None,
@@ -36,13 +36,13 @@ impl Default for NysKronConfig {
 }
 
 config!(NysKronConfig {
-    /// Keeps this many directions on each side of a matrix. Default: 32.
+    /// Keeps this many directions on each side of a matrix. Default: 16.
     with_rank(rank: usize) => rank;
     /// Nesterov momentum, and Adam's `beta_1` for vectors. Default: 0.9.
     with_momentum(momentum: f64) => momentum;
     /// Decay of the factors' running means, at each of their updates. Default: 0.95.
     with_curvature_decay(decay: f64) => curvature_decay;
-    /// Steps between refreshes, after a quicker start. Default: 20.
+    /// Steps between refreshes, after a quicker start. Default: 32.
     with_refresh_interval(interval: usize) => refresh_interval;
     /// Decoupled weight decay. Default: 1e-4, as in Burn's AdamW.
     with_weight_decay(weight_decay: f64) => weight_decay;

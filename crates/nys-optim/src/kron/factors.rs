@@ -4,13 +4,11 @@ use burn::tensor::Tensor;
 use nys_core::{Result, Seed, Sketch, Space, to_host};
 
 use super::{NysKronConfig, TINY};
-use crate::svrg::knob;
 
+/// Steps between updates of the running means. More often gains little, and costs as much as applying.
+const OBSERVE_EVERY: u64 = 4;
 /// The eigenvalues that a sketch leaves out count as at least this share of the largest.
 const TAIL_FLOOR: f64 = 1e-4;
-/// This share of the trace, added to every eigenvalue, keeps the basis whole when the gradients
-/// span fewer directions than the rank.
-const JITTER: f64 = 1e-5;
 
 #[derive(Debug, Clone)]
 pub(super) struct Factors {
@@ -35,13 +33,12 @@ impl Factors {
         let side = |axis: usize| {
             let dim = grad.dims()[axis];
             let (space, rank) = (Space::new(dim, grad.dtype(), &grad.device()).ok()?, config.rank.min(dim));
-            let values = if rank == dim {
-                (0..dim * dim).map(|i| f64::from(i / dim == i % dim)).collect()
-            } else {
-                let normals = Seed::new(config.seed).child(axis as u64).normals();
-                normals.take(rank * dim).map(|x| x / (dim as f64).sqrt()).collect()
+            let basis = match rank == dim {
+                true => {
+                    space.tensor((0..dim * dim).map(|i| f64::from(i / dim == i % dim)).collect(), [dim, dim])
+                }
+                false => gaussian(&space, rank, Seed::new(config.seed).child(0).child(axis as u64)),
             };
-            let basis = space.tensor(values, [rank, dim]);
             Some(Side {
                 products: basis.zeros_like(),
                 gains: space.tensor(vec![0.0; rank], [rank, 1]),
@@ -64,7 +61,7 @@ impl Factors {
     pub fn observe(&mut self, grad: &Tensor<2>, squared_norm: Tensor<2>, step: u64, config: &NysKronConfig) {
         let interval = config.refresh_interval as u64;
         let refresh = step.is_multiple_of(interval) || (step < interval && step.is_power_of_two());
-        if refresh || step.is_multiple_of(knob("EVERY", 2.0) as u64) {
+        if refresh || step.is_multiple_of(OBSERVE_EVERY) {
             let decay = config.curvature_decay;
             self.trace = self.trace.clone() * decay + squared_norm * (1.0 - decay);
             for (side, grad) in self.sides.iter_mut().zip([grad.clone(), grad.clone().transpose()]) {
@@ -73,7 +70,7 @@ impl Factors {
                 side.products.inplace(|products| products * decay + fresh);
             }
         }
-        if refresh && let Err(error) = self.refresh() {
+        if refresh && let Err(error) = self.refresh(Seed::new(config.seed).child(step)) {
             log::warn!("NysKron keeps an old sketch: {error}");
         }
     }
@@ -81,45 +78,53 @@ impl Factors {
     /// Multiplies `matrix` by both factors' inverse square roots, up to a constant.
     pub fn apply(&self, matrix: Tensor<2>) -> Tensor<2> {
         let [rows, columns] = &self.sides;
-        let along = rows.basis.clone().matmul(matrix.clone()) * rows.gains.clone();
-        let matrix = matrix + rows.basis.clone().transpose().matmul(along);
-        let along =
-            matrix.clone().matmul(columns.basis.clone().transpose()) * columns.gains.clone().transpose();
-        matrix + along.matmul(columns.basis.clone())
+        // Both corrections are of low rank, so one product adds them: `U' a + b V = [U' b] [a; V]`.
+        let along_rows = rows.basis.clone().matmul(matrix.clone()) * rows.gains.clone();
+        let across = columns.basis.clone().transpose();
+        let mixed = rows.basis.clone().transpose().matmul(along_rows.clone().matmul(across.clone()));
+        let along_columns = (matrix.clone().matmul(across) + mixed) * columns.gains.clone().transpose();
+        let left = Tensor::cat(vec![rows.basis.clone(), along_columns.transpose()], 0).transpose();
+        matrix + left.matmul(Tensor::cat(vec![along_rows, columns.basis.clone()], 0))
     }
 
-    fn refresh(&mut self) -> Result<()> {
+    fn refresh(&mut self, seed: Seed) -> Result<()> {
         let trace = to_host(self.trace.clone())?[0];
         if trace < TINY {
             return Ok(());
         }
-        self.sides.iter_mut().try_for_each(|side| side.refresh(trace))
+        (0..).zip(&mut self.sides).try_for_each(|(axis, side)| side.refresh(trace, seed.child(axis)))
     }
 }
 
 impl Side {
-    fn refresh(&mut self, trace: f64) -> Result<()> {
+    fn refresh(&mut self, trace: f64, seed: Seed) -> Result<()> {
         let [rank, dim] = self.basis.dims();
         // With `trace` divided out, the loss's scale plays no part.
-        let products = self.products.clone() / trace + self.basis.clone() * JITTER;
-        let sketch = Sketch::from_products(self.basis.clone(), products)?;
-        let Some(mut basis) = sketch.basis() else { return Ok(()) };
-        let mut values: Vec<f64> =
-            sketch.eigenvalues().iter().map(|value| (value - JITTER).max(0.0)).collect();
+        let sketch = Sketch::from_products(self.basis.clone(), self.products.clone() / trace)?;
+        let (Some(mut basis), mut values) = (sketch.basis(), sketch.eigenvalues().to_vec()) else {
+            return Ok(());
+        };
         let rest = (1.0 - values.iter().sum::<f64>()) / (dim - values.len()).max(1) as f64;
-        let tail = rest.max(knob("FLOOR", TAIL_FLOOR) * values[0]).max(f64::MIN_POSITIVE);
+        let tail = rest.max(TAIL_FLOOR * values[0]).max(f64::MIN_POSITIVE);
         if values.len() < rank {
-            // Directions lost in rounding go on as test vectors, with no gain.
-            basis =
-                Tensor::cat(vec![basis, self.basis.clone().narrow(0, values.len(), rank - values.len())], 0);
+            // The gradients span too few directions. Random ones, with no gain, look out for more.
+            let spare = gaussian(sketch.space(), rank - values.len(), seed);
+            let inside = spare.clone().matmul(basis.clone().transpose()).matmul(basis.clone());
+            basis = Tensor::cat(vec![basis, spare - inside], 0);
             values.resize(rank, 0.0);
         }
         let column =
             |f: &dyn Fn(f64) -> f64| sketch.space().tensor(values.iter().map(|&x| f(x)).collect(), [rank, 1]);
-        self.gains = column(&|value| (tail / value.max(tail)).powf(knob("POWER", 0.5)) - 1.0);
+        self.gains = column(&|value| (tail / value.max(tail)).sqrt() - 1.0);
         // The factor is now taken to be the sketch, so these are its products with the new basis.
         self.products = basis.clone() * column(&|value| value * trace);
         self.basis = basis;
         Ok(())
     }
+}
+
+/// Random rows of about unit length, `[rows, dim]`.
+fn gaussian(space: &Space, rows: usize, seed: Seed) -> Tensor<2> {
+    let dim = space.dim();
+    space.tensor(seed.normals().take(rows * dim).map(|x| x / (dim as f64).sqrt()).collect(), [rows, dim])
 }

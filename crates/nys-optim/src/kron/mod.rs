@@ -7,7 +7,6 @@ mod record;
 use burn::optim::{LearningRate, Optimizer};
 use burn::tensor::{DType, Device, Tensor};
 
-use crate::svrg::knob;
 pub use config::NysKronConfig;
 use factors::Factors;
 
@@ -17,7 +16,9 @@ const UPDATE_RMS: f64 = 0.2;
 const ENERGY_DECAY: f64 = 0.99;
 /// Squared norms count as zero below the first, and as not finite above the second.
 const TINY: f64 = 1e-36;
-const HUGE: f64 = 1e36;
+const HUGE: f64 = 1e34;
+/// With a side longer than this, no entry moves by more than the learning rate.
+const LONG_SIDE: usize = 2048;
 
 /// A drop-in Burn [`Optimizer`], related to Shampoo, Sketchy and SOAP.
 ///
@@ -54,7 +55,7 @@ pub struct NysKron {
 #[derive(Debug, Clone)]
 pub struct NysKronState {
     steps: u64,
-    /// `[rows, columns]`.
+    /// The sum of past gradients, decayed for the next step, `[rows, columns]`.
     momentum: Tensor<2>,
     /// A matrix's running squared update norm, `[1, 1]`; or a vector's second moment, `[1, columns]`.
     energy: Tensor<2>,
@@ -73,7 +74,14 @@ fn matrix_shape(shape: &[usize]) -> [usize; 2] {
 
 /// `[1, 1]`.
 fn squared_norm(matrix: &Tensor<2>) -> Tensor<2> {
-    matrix.clone().square().sum().reshape([1, 1])
+    // As products of a few long rows, this reads the matrix once and writes nothing.
+    let parts = (1..=64).rfind(|parts| matrix.shape().num_elements() % parts == 0).unwrap_or(1);
+    matrix
+        .clone()
+        .reshape([parts as i64, 1, -1])
+        .matmul(matrix.clone().reshape([parts as i64, -1, 1]))
+        .sum()
+        .reshape([1, 1])
 }
 
 impl NysKronState {
@@ -106,30 +114,26 @@ impl NysKron {
 
         state.steps += 1;
         let warmed = |decay: f64| 1.0 - decay.powf(state.steps as f64);
-        state.momentum = state.momentum * beta + grad.clone();
+        // Kept already decayed, the momentum gives Nesterov's look-ahead by one addition in place.
+        state.momentum = (state.momentum + grad.clone()) * beta;
         let Some(mut factors) = state.factors.take() else {
-            state.energy = state.energy * ENERGY_DECAY + grad.square() * (1.0 - ENERGY_DECAY);
+            state.energy = state.energy * ENERGY_DECAY + grad.clone().square() * (1.0 - ENERGY_DECAY);
             let size = (state.energy.clone() / warmed(ENERGY_DECAY)).sqrt() + 1e-8;
-            return (
-                state.momentum.clone() / size * (lr * knob("VEC", 1.0) * (1.0 - beta) / warmed(beta)),
-                state,
-            );
+            let mean = if beta > 0.0 { state.momentum.clone() / beta } else { grad };
+            return (mean / size * (lr * (1.0 - beta) / warmed(beta)), state);
         };
 
         factors.observe(&grad, norm, state.steps, &self.config);
-        let direction = factors.apply(state.momentum.clone() * beta + grad);
+        let direction = factors.apply(grad + state.momentum.clone());
+        state.factors = Some(factors);
         let energy = squared_norm(&direction);
         state.energy = state.energy * ENERGY_DECAY + energy.clone() * (1.0 - ENERGY_DECAY);
         // The running size makes the update fade when gradients stop; the present size keeps it
         // bounded when they come back.
-        let size = energy
-            .max_pair(state.energy.clone() * (knob("FADE", 0.25) / warmed(ENERGY_DECAY)))
-            .clamp_min(TINY)
-            .sqrt();
-        let scale = size.recip() * (lr * UPDATE_RMS * ((shape[0] * shape[1]) as f64).sqrt());
-        state.factors = Some(factors);
-        // A few busy rows of an embedding would otherwise take the whole matrix's update.
-        ((direction * scale).clamp(-lr * knob("CLAMP", 1.0), lr * knob("CLAMP", 1.0)), state)
+        let size = energy.max_pair(state.energy.clone() / warmed(ENERGY_DECAY)).clamp_min(TINY).sqrt();
+        let update = direction * (size.recip() * (lr * UPDATE_RMS * ((shape[0] * shape[1]) as f64).sqrt()));
+        // A few busy rows of a large embedding would otherwise take the whole matrix's update.
+        (if shape[0].max(shape[1]) > LONG_SIDE { update.clamp_min(-lr).clamp_max(lr) } else { update }, state)
     }
 }
 

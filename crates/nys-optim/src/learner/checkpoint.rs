@@ -53,7 +53,7 @@ impl Carrier {
         let (id, zero) = (ParamId::from(STAND_IN), Tensor::<1>::zeros([1], (&device.inner(), DType::F32)));
         let mut grads = GradientsParams::new();
         grads.register(id, zero.clone());
-        optim.step(0.0, Param::initialized(id, zero), grads);
+        optim.step(0.0, Param::initialized(id, zero.autodiff()), grads);
         if resumed {
             let bytes = lock(&self.found)
                 .take()

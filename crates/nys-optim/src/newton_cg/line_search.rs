@@ -9,7 +9,7 @@ use crate::problem::{Point, Problem};
 /// Armijo's share of the promised fall.
 const SUFFICIENT: f64 = 1e-4;
 /// A full step is stretched if more than this share of the slope is left.
-const STILL_STEEP: f64 = 0.15;
+const STILL_STEEP: f64 = 0.25;
 const TRIALS: usize = 24;
 
 /// A lower point along `direction` and the multiple that reaches it, or `None` if there is none.
@@ -36,7 +36,9 @@ pub(super) fn search<O: Objective>(
             if rise.abs() > noise { rise <= SUFFICIENT * step * slope } else { end_slope <= -0.8 * slope };
         if falls {
             if trial == 0 && rise < -noise && end_slope < STILL_STEEP * slope {
-                let longer = step * if end_slope > 0.75 * slope { slope / (slope - end_slope) } else { 4.0 };
+                // Past the secant's estimate, as the slope of a classification loss flattens out.
+                let longer = step
+                    * if end_slope > 0.6 * slope { (slope / (slope - end_slope)).powf(1.5) } else { 4.0 };
                 let farther = at(longer)?;
                 if farther.loss < point.loss {
                     return Ok(Some((farther, longer)));

@@ -9,8 +9,8 @@ use crate::memory::State;
 use crate::problem::{Point, Problem, Stream};
 use crate::progress::Progress;
 use crate::record::Record;
-use crate::svrg::knob;
-use crate::tuner::{Tuner, Wish};
+
+use crate::tuner::{CURVATURE_SAMPLES, Tuner, Wish};
 use crate::{Objective, Report, Sample, Stop};
 
 /// A solve of up to this many iterations leaves a better sketch nothing to save.
@@ -28,6 +28,8 @@ struct Counters {
     since_refresh: usize,
     /// Iterations of the last solve.
     iterations: usize,
+    /// Its iterations for each factor of e in the residual.
+    pace: f64,
     /// The gradient's norm at the first step.
     first_slope: Option<f64>,
     /// Levenberg and Marquardt's shift, over the gradient's norm.
@@ -59,8 +61,12 @@ impl NewtonState {
             harmless: 4.0 * (problem.shift + shift),
             uses: 0.0,
             struggling: true,
-            samples: knob("NSAMPLES", 4096.0) as usize,
+            samples: CURVATURE_SAMPLES,
         };
+        // Near the tolerance, a sketch may cost more than all the iterations that are left.
+        let distance = before.gap.map_or(f64::MAX, |gap| 0.5 * (gap / config.shared.tolerance).ln());
+        let left = self.counters.pace * distance.min(10.0) * self.iteration_cost(problem);
+        self.tuner.ledger.credit = self.tuner.ledger.credit.min(0.4 * left);
         let refreshed = match (config.shared.refresh_interval, &self.tuner.preconditioner) {
             (Some(interval), Some(_)) => self.counters.since_refresh >= interval,
             (interval, None) if interval.or(config.shared.rank).is_some() => true,
@@ -111,12 +117,10 @@ impl NewtonState {
         let first_slope = *self.counters.first_slope.get_or_insert(start.slope);
         // The gap falls with the square of the residual.
         let needed = gap.map_or(0.0, |gap| 0.5 * (config.shared.tolerance / gap).sqrt());
-        let tolerance =
-            (start.slope / first_slope).sqrt().max(needed).clamp(knob("FMIN", 0.01), knob("FMAX", 0.2));
+        let tolerance = (start.slope / first_slope).sqrt().max(needed).clamp(0.01, 0.2);
 
-        let (dim, rank) = (problem.space.dim() as f64, self.tuner.rank() as f64);
-        let earned = knob("BOOST", 2.0)
-            * (problem.objective.samples() as f64 * problem.cost.product + dim * (4.0 + 0.4 * rank));
+        // Later solves are longer than earlier ones, so an iteration earns more than it cost.
+        let earned = 3.0 * self.iteration_cost(problem);
         // Rather than iterate on and on, stop when that has paid for a better sketch.
         let price = Tuner::price(problem, wish, self.tuner.worthwhile(problem, wish));
         let patience = (2.0 * price / earned).max((2 * QUICK.max(self.counters.iterations)) as f64) as usize;
@@ -132,8 +136,14 @@ impl NewtonState {
             .with_max_iterations(patience.min(config.max_cg_iterations))
             .solve(&mut curvature, -start.gradient.clone(), inverse.as_ref())?;
         self.counters.iterations = solve.iterations;
+        self.counters.pace = solve.iterations as f64 / (-solve.residual.ln()).max(0.5);
         self.tuner.ledger.credit += earned * solve.iterations as f64;
         Ok(solve)
+    }
+
+    fn iteration_cost<O: Objective>(&self, problem: &Problem<O>) -> f64 {
+        let (dim, rank) = (problem.space.dim() as f64, self.tuner.rank() as f64);
+        problem.objective.samples() as f64 * problem.cost.product + dim * (4.0 + 0.4 * rank)
     }
 
     fn report<O: Objective>(&self, problem: &Problem<O>, point: &Point) -> Result<Report> {

@@ -17,7 +17,6 @@ use crate::record::record_methods;
 use crate::settings::{Settings, check_count, check_size, shared_settings};
 use crate::{Batches, Loss, Objective, Report, StepError, StepResult};
 use state::SvrgState;
-pub(crate) use state::knob;
 
 /// Where an epoch of [`NysSvrg`] ends, and the next one starts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
@@ -27,7 +26,7 @@ pub enum Snapshot {
     Random,
     /// At the last iterate.
     Last,
-    /// At the mean of the last iterates, which cancels much of their noise.
+    /// At the mean of its second half's iterates, which cancels much of their noise.
     #[default]
     Average,
 }

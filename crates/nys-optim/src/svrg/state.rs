@@ -9,17 +9,15 @@ use crate::memory::State;
 use crate::problem::{Point, Problem, Stream};
 use crate::progress::Progress;
 use crate::record::{Record, unusable};
-use crate::tuner::{Tuner, Wish};
+use crate::tuner::{CURVATURE_SAMPLES, Tuner, Wish};
 use crate::{Objective, Report};
 
 /// An epoch ends at once, to be undone, when a batch's loss is this many times the snapshot's.
 const DIVERGED: f64 = 1e3;
 /// An epoch is slow if it leaves more than this share of the gradient's norm.
 const SLOW: f64 = 0.3;
-
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
+/// The automatic step, over the longest that is stable on one batch: other batches may be sharper.
+const SAFETY: f64 = 0.75;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct SvrgState {
@@ -104,7 +102,7 @@ impl SvrgState {
             }
             let counters = &mut self.counters;
             if config.auto_step {
-                step_size = lr * knob("STEP", 1.0) * 0.5f64.powf(counters.halvings) / counters.smoothness;
+                step_size = lr * SAFETY * 0.5f64.powf(counters.halvings) / counters.smoothness;
             }
             let seed = problem.seed(Stream::BatchNoise, counters.epochs).child(counters.position as u64);
             let found = problem.corrected_gradient(&weights, &snapshot, &batch, seed)?;
@@ -162,16 +160,16 @@ impl SvrgState {
         let steps = config.epoch_steps.unwrap_or(problem.objective.samples().div_ceil(samples.max(1))) as f64;
         let epoch_cost =
             steps * (3.0 * samples as f64 * problem.cost.gradient + 4.0 * problem.space.dim() as f64);
-        // An epoch shrinks the error along an eigenvalue `l` by about `exp(-steps * l / damping)`.
-        let harmless = problem.shift * steps / knob("HARM", 16.0);
+        // An epoch shrinks the error along an eigenvalue `l` by about `exp(-steps * step * l / damping)`.
+        let harmless = problem.shift * steps / 6.0;
         let wish = Wish {
             harmless,
             uses: steps,
             struggling: counters.slow && problem.shift > 0.0,
-            samples: knob("SAMPLES", 4096.0) as usize,
+            samples: CURVATURE_SAMPLES,
         };
         let eager = counters.slow || self.tuner.ledger.refreshes < 2;
-        self.tuner.ledger.credit += epoch_cost * if eager { knob("EAGER", 2.0) } else { knob("LAZY", 0.25) };
+        self.tuner.ledger.credit += epoch_cost * if eager { 1.5 } else { 0.25 };
         let refresh = self.tuner.preconditioner.is_none()
             || match config.shared.refresh_interval {
                 Some(interval) => counters.since_refresh >= interval,
@@ -207,7 +205,7 @@ impl SvrgState {
             {
                 (self.candidate, *summed) = (Some(weights.clone()), 1);
             }
-            Snapshot::Average if done > knob("TAIL", 0.75) => {
+            Snapshot::Average if done > 0.5 => {
                 self.candidate =
                     Some(self.candidate.take().map_or_else(|| weights.clone(), |sum| sum + weights.clone()));
                 *summed += 1;
@@ -239,11 +237,8 @@ impl SvrgState {
                 after.filter(|after| good(after, &again)).map_or((again, true), |after| (after, false))
             }
         };
-        counters.halvings = if undone {
-            counters.halvings + 1.0
-        } else {
-            (counters.halvings - knob("RECOVER", 0.25)).max(0.0)
-        };
+        counters.halvings =
+            if undone { counters.halvings + 1.0 } else { (counters.halvings - 0.25).max(0.0) };
         counters.slow = point.slope > SLOW * before.slope;
         counters.progress.observe(problem, &point);
         Ok((point, undone))

@@ -1,0 +1,96 @@
+//! What needs all three backends in one build.
+
+use burn::module::{Module, Param};
+use burn::tensor::{DType, Device, Tensor};
+use nys_lab::backend::Backend;
+use nys_linear::{Dataset, Features, LinearConfig};
+use nys_optim::{Error, NysSgdConfig, Space};
+
+use crate::support::dense::{Problem, upload};
+use crate::support::net::*;
+use crate::support::trainer::{ALL, Trainer};
+use crate::support::{assert_near, host};
+
+fn devices() -> [Device; 3] {
+    [Backend::Flex, Backend::Ndarray, Backend::Wgpu].map(|backend| backend.device().unwrap().autodiff())
+}
+
+fn data(device: &Device) -> Vec<(Batch, usize)> {
+    batches(&[32, 32, 32], device)
+}
+
+#[test]
+fn one_seed_gives_the_same_run_on_every_backend() {
+    for kind in ALL {
+        let [flex, ndarray, wgpu] =
+            devices().map(|device| floats(&Trainer::new(kind).train(Net::new(&device), &data(&device), 7)));
+        assert_near(&ndarray, &flex, 5e-3, (kind, "ndarray"));
+        assert_near(&wgpu, &flex, 5e-3, (kind, "wgpu"));
+    }
+}
+
+#[test]
+fn a_record_saved_on_one_backend_loads_on_another() {
+    let (folder, devices) = (tempfile::tempdir().unwrap(), devices());
+    let (model_path, path) = (folder.path().join("model"), folder.path().join("optim"));
+    for (kind, from) in ALL.into_iter().flat_map(|kind| (0..3).map(move |from| (kind, from))) {
+        let (from, to, mut trainer) = (&devices[from], &devices[(from + 1) % 3], Trainer::new(kind));
+        let net = trainer.train(Net::new(from), &data(from), 2);
+        net.clone().save_file(&model_path).unwrap();
+        trainer.save(&path);
+        let moved = Net::new(to).load_file(&model_path);
+        let moved = Trainer::load(kind, &path, &moved, 2).unwrap().train(moved, &data(to), 2);
+        assert_near(&floats(&moved), &floats(&trainer.train(net, &data(from), 2)), 5e-3, (kind, from));
+    }
+}
+
+#[test]
+fn a_basis_larger_than_wgpus_biggest_buffer_works() {
+    // 21 x 2,000,000 x 4 bytes is 168 MB. The loss has curvature 50 along 21 blocks of weights.
+    const DIM: usize = 2_000_000;
+    const BLOCK: usize = DIM / 21;
+    let device = devices()[2].clone();
+    let model = Param::from_tensor(Tensor::<1>::zeros([DIM], &device));
+    let loss = |model: &Param<Tensor<1>>| {
+        let sums =
+            model.val().narrow(0, 0, 21 * BLOCK).reshape([21, BLOCK]).sum_dim(1) / (BLOCK as f64).sqrt();
+        (sums - 1.0).square().sum() * 25.0
+    };
+    let mut optim = NysSgdConfig::new().with_auto_step(false).with_rank(21).with_damping(50.0).init();
+    let (model, report) = optim.step(1.0, model, loss).unwrap();
+    assert_eq!(report.rank, 21);
+    // Damping equal to the curvature halves the distance.
+    assert_near(&host(loss(&model)), &[report.loss / 4.0], 2e-2, "loss");
+}
+
+#[test]
+fn f64_on_wgpu_is_either_right_or_refused() {
+    let [flex, _, wgpu] = devices();
+    let step = |device: &Device| {
+        let batch = batch_of(&samples(0, 16), DType::F64, device);
+        NysSgdConfig::new().with_rank(2).init().step(1.0, Net::of(DType::F64, device), |net| net.loss(&batch))
+    };
+    match Space::new(1, DType::F64, &wgpu).unwrap().verify() {
+        Ok(()) => {
+            assert_near(&floats(&step(&wgpu).unwrap().0), &floats(&step(&flex).unwrap().0), 1e-7, "f64")
+        }
+        Err(error) => {
+            assert!(matches!(error, Error::Precision(_)) && error.to_string().contains("use f32"));
+            assert!(!wgpu.supports_dtype(DType::F64) || step(&wgpu).unwrap_err().error == error);
+        }
+    }
+}
+
+#[test]
+fn tensors_of_every_backend_are_features() {
+    let problem = Problem::logistic(0, 200, 10, 1e-3);
+    for device in devices() {
+        let data = Dataset::new(
+            Features::from_tensor(upload(&problem.x, DType::F32, &device)).unwrap(),
+            problem.y.clone(),
+        )
+        .unwrap();
+        let model = LinearConfig::new().with_l2(1e-3).fit(&data, &device).unwrap().model;
+        assert_near(&[model.objective(&data, 1e-3).unwrap()], &[problem.minimum()], 1e-6, device);
+    }
+}

@@ -1,0 +1,163 @@
+//! A module's curvature products against closed forms.
+
+use burn::nn::Linear;
+use burn::tensor::activation::{log_sigmoid, log_softmax};
+use burn::tensor::{DType, Device, Int, Tensor};
+use faer::Mat;
+use nys_optim::{Curvature, Error, Loss, ModuleCurvature};
+
+use crate::support::dense::*;
+use crate::support::net::*;
+use crate::support::{alone, assert_near, device, host, wide_device};
+
+fn precisions() -> [(DType, Device, f64); 2] {
+    [(DType::F32, device(), 1e-3), (DType::F64, wide_device(), 1e-7)]
+}
+
+/// Checks the products with two Gaussian vectors, a long one, a column and zero.
+#[track_caller]
+fn check(mut curvature: ModuleCurvature, expected: &Matrix, tolerance: f64, what: &str) {
+    let (space, dim) = (curvature.space(), expected.nrows());
+    let random = gaussian(9, 3, dim);
+    let vectors = Mat::from_fn(5, dim, |i, j| {
+        [random[(0, j)], random[(1, j)], 1e4 * random[(2, j)], f64::from(j == 1), 0.0][i]
+    });
+    let found = host(curvature.apply(upload(&vectors, space.dtype(), space.device())).unwrap());
+    for (found, expected) in found.chunks(dim).zip(entries(&(vectors * expected)).chunks(dim)) {
+        assert_near(found, expected, tolerance, (what, space.dtype()));
+    }
+}
+
+#[test]
+fn logistic_products_are_averaged_over_unequal_batches() {
+    for (dtype, device, tolerance) in precisions() {
+        for scale in [1.0, 300.0] {
+            let mut problem = Problem::logistic(4, 57, 7, 0.0);
+            problem.x *= faer::Scale(scale);
+            let weights = gaussian(5, 7, 1) / scale;
+            let model = Linear { weight: param(&weights, [7, 1], dtype, &device), bias: None };
+            let batch = |rows: std::ops::Range<usize>| {
+                let part = problem.rows(&rows.clone().collect::<Vec<_>>());
+                let [x, y] =
+                    [&part.x, &from_rows(&part.y, 1)].map(|matrix| upload(matrix, dtype, &device).autodiff());
+                ((x, y), rows.len())
+            };
+            let (data, expected) = ([batch(0..40), batch(40..54), batch(54..57)], problem.at(&weights).2);
+            let hessian = ModuleCurvature::over(&model, &data, |model, (x, y)| {
+                -log_sigmoid(model.forward(x.clone()) * y.clone()).mean()
+            });
+            check(hessian.unwrap(), &expected, tolerance, "Hessian");
+            let gauss_newton = ModuleCurvature::over(&model, &data, |model, (x, y)| {
+                Loss::binary_cross_entropy(model.forward(x.clone()), y.clone().greater_scalar(0.0).int())
+            });
+            check(gauss_newton.unwrap(), &expected, tolerance, "Gauss-Newton");
+        }
+    }
+}
+
+/// The mean of `J' H J`, with each sample's Jacobian written out by hand.
+fn gauss_newton(net: &Net, x: &Matrix, loss_hessian: impl Fn(&[f64]) -> Matrix) -> Matrix {
+    let (first, head) = (download(net.first.weight.val()), download(net.head.weight.val()));
+    let [first_bias, head_bias] =
+        [&net.first, &net.head].map(|layer| from_rows(&host(layer.bias.as_ref().unwrap().val()), 1));
+    let dim = (INPUTS + 1) * HIDDEN + (HIDDEN + 1) * CLASSES;
+    let mut sum = Mat::zeros(dim, dim);
+    for row in x.row_iter() {
+        let before = entries(&((row * &first).as_mat() + first_bias.transpose()));
+        let activate = |&z: &f64| {
+            if net.relu { (z.max(0.0), f64::from(z > 0.0)) } else { (z.tanh(), 1.0 - z.tanh().powi(2)) }
+        };
+        let (hidden, slopes): (Vec<f64>, Vec<f64>) = before.iter().map(activate).unzip();
+        let jacobian = Mat::from_fn(CLASSES, dim, |class, at| match at.checked_sub((INPUTS + 1) * HIDDEN) {
+            None => {
+                head[(at % HIDDEN, class)]
+                    * slopes[at % HIDDEN]
+                    * if at / HIDDEN < INPUTS { row[at / HIDDEN] } else { 1.0 }
+            }
+            Some(at) => f64::from(at % CLASSES == class) * hidden.get(at / CLASSES).unwrap_or(&1.0),
+        });
+        let logits = entries(&(from_rows(&hidden, HIDDEN) * &head + head_bias.transpose()));
+        sum += jacobian.transpose() * loss_hessian(&logits) * &jacobian;
+    }
+    sum / x.nrows() as f64
+}
+
+fn softmax_hessian(logits: &[f64]) -> Matrix {
+    let total: f64 = logits.iter().map(|z| z.exp()).sum();
+    let chances: Vec<f64> = logits.iter().map(|z| z.exp() / total).collect();
+    diagonal(&chances) - from_rows(&chances, 1) * from_rows(&chances, CLASSES)
+}
+
+#[test]
+fn gauss_newton_products_match_the_jacobians() {
+    let [single, double] = precisions();
+    for ((dtype, device, tolerance), relu) in
+        [(single, false), (double, false), ((DType::F32, device(), 1e-2), true)]
+    {
+        let (net, data) = (Net { relu, ..Net::of(dtype, &device) }, samples(3, 200));
+        let batch = batch_of(&data, dtype, &device);
+        let expected = gauss_newton(&net, &data.0, softmax_hessian);
+        check(
+            ModuleCurvature::new(&net, |net| net.loss(&batch)).unwrap(),
+            &expected,
+            tolerance,
+            "cross-entropy",
+        );
+
+        let own = ModuleCurvature::new(&net, |net| {
+            let labels: Tensor<2, Int> = batch.1.clone().unsqueeze_dim(1);
+            Loss::custom(net.logits(batch.0.clone()), move |logits| {
+                -log_softmax(logits, 1).gather(1, labels.clone()).mean()
+            })
+        });
+        check(own.unwrap(), &expected, tolerance, "custom");
+
+        let targets = upload(&gaussian(8, 200, CLASSES), dtype, &device).autodiff();
+        let squared = ModuleCurvature::new(&net, |net| {
+            Loss::squared_error(net.logits(batch.0.clone()), targets.clone())
+        });
+        let expected = gauss_newton(&net, &data.0, |_| diagonal(&[2.0 / CLASSES as f64; CLASSES]));
+        check(squared.unwrap(), &expected, tolerance, "squared error");
+    }
+}
+
+#[test]
+fn an_indefinite_hessian_matches_its_closed_form() {
+    for (dtype, device, tolerance) in precisions() {
+        // The Hessian of sum(sin(A w)) is -A' diag(sin(A w)) A.
+        let (a, weights) = (gaussian(1, 12, 5), gaussian(2, 5, 1));
+        let sines: Vec<f64> = entries(&(&a * &weights)).iter().map(|z| -z.sin()).collect();
+        let (model, on_device) =
+            (param(&weights, [5, 1], dtype, &device), upload(&a, dtype, &device).autodiff());
+        let curvature =
+            ModuleCurvature::new(&model, |model| on_device.clone().matmul(model.val()).sin().sum());
+        check(curvature.unwrap(), &(a.transpose() * diagonal(&sines) * &a), tolerance, "sines");
+    }
+}
+
+#[test]
+fn dropout_leaves_the_products_symmetric_and_repeatable() {
+    alone(|| {
+        let (net, batch) = (Net::new(&device()).with_dropout(0.5), batches(&[64], &device()).remove(0).0);
+        let mut curvature = ModuleCurvature::new(&net, |net| net.loss(&batch)).unwrap();
+        let vectors = gaussian(1, 4, curvature.space().dim());
+        let mut products = || download(curvature.apply(upload(&vectors, DType::F32, &device())).unwrap());
+        let core = products() * vectors.transpose();
+        assert_near(&entries(&core), &entries(&(&vectors * products().transpose())), 1e-3, "symmetry");
+        assert!(eigenvalues(&core)[0] > 0.0);
+    });
+}
+
+#[test]
+fn labels_that_do_not_fit_are_an_error() {
+    let logits = Tensor::<2>::zeros([2, 3], &device());
+    let labels = |labels: &[i32]| Tensor::<1, Int>::from_data(labels, &device());
+    assert!(matches!(Loss::cross_entropy(logits.clone(), labels(&[0, 3])).value(), Err(Error::Data(_))));
+    assert!(matches!(Loss::cross_entropy(logits.clone(), labels(&[0])).value(), Err(Error::Mismatch(_))));
+    let scores = Tensor::<1>::zeros([2], &device());
+    assert!(matches!(Loss::binary_cross_entropy(scores, labels(&[-1, 1])).value(), Err(Error::Data(_))));
+    assert!(matches!(
+        Loss::squared_error(logits.clone(), logits.transpose()).value(),
+        Err(Error::Mismatch(_))
+    ));
+}

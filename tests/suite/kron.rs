@@ -1,0 +1,302 @@
+//! NysKron against its formula, and inside Burn's optimizer machinery.
+
+use burn::grad_clipping::GradientClippingConfig;
+use burn::module::{Module, ModuleMapper, Param, ParamGroup};
+use burn::nn::loss::CrossEntropyLossConfig;
+use burn::optim::{
+    GradientsAccumulator, GradientsParams, ModuleOptimizer, MultiGradientsParams, Optimizer, SgdConfig,
+};
+use burn::optim::{RecordState, StateSink};
+use burn::tensor::{DType, Tensor};
+use faer::{Mat, Side};
+use nys_optim::{NysKronConfig, NysKronState};
+
+use crate::support::dense::*;
+use crate::support::net::*;
+use crate::support::{assert_near, device, distance, half_device, host, normals};
+
+const LR: f64 = 0.01;
+
+fn config() -> NysKronConfig {
+    NysKronConfig::new().with_weight_decay(0.0)
+}
+
+fn tensor<const D: usize>(values: Vec<f64>, shape: [usize; D]) -> Tensor<D> {
+    nys_core::Space::new(1, DType::F32, &device()).unwrap().tensor(values, shape)
+}
+
+fn random<const D: usize>(seed: usize, shape: [usize; D]) -> Tensor<D> {
+    tensor(normals(seed as u64, shape.iter().product()), shape)
+}
+
+/// Each step's update, over the rate, and the last state.
+fn updates<const D: usize>(
+    config: &NysKronConfig,
+    grads: impl Iterator<Item = Tensor<D>>,
+) -> (Vec<Vec<f64>>, NysKronState) {
+    let (optim, mut state) = (config.build().unwrap(), None);
+    let each = grads.map(|grad| {
+        let after;
+        (after, state) = optim.step(LR, grad.zeros_like(), grad, state.take());
+        host(after / -LR)
+    });
+    (each.collect(), state.unwrap())
+}
+
+fn rms(values: &[f64]) -> f64 {
+    (values.iter().map(|x| x * x).sum::<f64>() / values.len() as f64).sqrt()
+}
+
+pub fn cast(net: Net, dtype: DType) -> Net {
+    struct Cast(DType);
+    impl ModuleMapper for Cast {
+        fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
+            param.map(|tensor| tensor.inner().cast(self.0).autodiff().require_grad())
+        }
+    }
+    net.map(&mut Cast(dtype))
+}
+
+fn grads(net: &Net, (x, labels): &Batch, scale: f64) -> GradientsParams {
+    let logits = net.logits(x.clone().cast(net.head.weight.dtype())).cast(DType::F32);
+    let loss = CrossEntropyLossConfig::new().init(&x.device()).forward(logits, labels.clone());
+    GradientsParams::from_grads((loss * scale).backward(), net)
+}
+
+/// The weights after six steps of `step`.
+fn run(mut optim: ModuleOptimizer, step: impl Fn(&mut ModuleOptimizer, Net, &[Batch; 2]) -> Net) -> Net {
+    let halves = [0, 1].map(|seed| batch_of(&samples(seed, 16), DType::F32, &device()));
+    (0..6).fold(Net::new(&device()), |net, _| step(&mut optim, net, &halves))
+}
+
+fn joined([a, b]: &[Batch; 2]) -> Batch {
+    (Tensor::cat(vec![a.0.clone(), b.0.clone()], 0), Tensor::cat(vec![a.1.clone(), b.1.clone()], 0))
+}
+
+fn plain(optim: &mut ModuleOptimizer, net: Net, halves: &[Batch; 2]) -> Net {
+    optim.step(LR, net.clone(), grads(&net, &joined(halves), 1.0))
+}
+
+#[test]
+fn with_a_covering_rank_it_is_the_dense_formula() {
+    let inverse_root = |matrix: &Matrix| {
+        let eigen = matrix.self_adjoint_eigen(Side::Lower).unwrap();
+        let values: Vec<f64> = eigen.S().column_vector().iter().map(|value| value.powf(-0.5)).collect();
+        eigen.U() * diagonal(&values) * eigen.U().transpose()
+    };
+    let grads: Vec<Matrix> = (0..5)
+        .map(|seed| gaussian(seed + 30, 6, 6) * 0.2 + diagonal(&[1.0, 2.0, 3.0, 1.0, 2.0, 3.0]))
+        .collect();
+    let config = config().with_refresh_interval(1).with_momentum(0.9).with_curvature_decay(0.8);
+    let (found, _) = updates(&config, grads.iter().map(|grad| upload(grad, DType::F32, &device())));
+    let [mut momentum, mut left, mut right] = [(); 3].map(|()| Mat::zeros(6, 6));
+    for (step, (grad, found)) in grads.iter().zip(found).enumerate() {
+        momentum = momentum * 0.9 + grad;
+        left = left * 0.8 + grad * grad.transpose();
+        right = right * 0.8 + grad.transpose() * grad;
+        let direction = inverse_root(&left) * (&momentum * 0.9 + grad) * inverse_root(&right);
+        assert_near(&found, &entries(&(&direction * (0.2 * 6.0 / direction.norm_l2()))), 2e-3, step);
+    }
+}
+
+#[test]
+fn vectors_get_adams_update() {
+    let grads: Vec<Vec<f64>> = (0..4).map(|seed| normals(seed, 5)).collect();
+    let (found, _) =
+        updates(&config().with_momentum(0.9), grads.iter().map(|grad| tensor(grad.clone(), [1, 5, 1])));
+    let (mut first, mut second) = ([0.0; 5], [0.0; 5]);
+    for (step, (grad, found)) in (1..).zip(grads.iter().zip(found)) {
+        let expected = (0..5).map(|i| {
+            (first[i], second[i]) =
+                (0.9 * first[i] + 0.1 * grad[i], 0.99 * second[i] + 0.01 * grad[i] * grad[i]);
+            first[i] / (1.0 - 0.9f64.powi(step)) / (second[i] / (1.0 - 0.99f64.powi(step))).sqrt()
+        });
+        assert_near(&found, &expected.collect::<Vec<_>>(), 1e-4, step);
+    }
+}
+
+/// Minimises `|w - target|^2` from zero.
+fn descends<const D: usize>(shape: [usize; D]) {
+    let (optim, target) = (config().build().unwrap(), random(1, shape));
+    let (mut weights, mut state) = (target.zeros_like(), None);
+    for step in 0..60 {
+        (weights, state) = optim.step(
+            0.4 * (1.0 - f64::from(step) / 60.0),
+            weights.clone(),
+            weights - target.clone(),
+            state,
+        );
+    }
+    assert_near(&host(weights), &host(target), 0.1, shape);
+}
+
+#[test]
+fn every_shape_needs_no_grouping() {
+    descends([1]);
+    descends([7]);
+    descends([2, 2]);
+    descends([1, 9]);
+    descends([3, 70]);
+    descends([70, 40]);
+    descends([6, 1, 5]);
+    descends([1, 4, 3, 3]);
+    descends([8, 3, 3, 3]);
+    descends([4, 2, 2, 3, 3]);
+}
+
+fn state_size(state: &NysKronState) -> usize {
+    let mut sink = StateSink::default();
+    state.state_flatten("", &mut sink);
+    sink.tensors.iter().map(|(_, data)| data.num_elements()).sum()
+}
+
+#[test]
+fn the_state_is_small() {
+    let (_, state) = updates(&config(), (0..2).map(|seed| random(seed, [512, 512])));
+    assert!((512 * 512..=512 * 512 * 13 / 10).contains(&state_size(&state)));
+}
+
+#[test]
+fn a_large_embedding_moves_only_the_rows_that_it_should() {
+    let (optim, mut state) = (config().build().unwrap(), None);
+    let mut weights = Tensor::<2>::zeros([50_000, 512], &device().inner());
+    for step in 0..2 {
+        let grad =
+            weights.zeros_like().slice_assign([100 * step..100 * step + 8, 0..512], random(step, [8, 512]));
+        (weights, state) = optim.step(LR, weights, grad, state);
+    }
+    let sizes = host(weights.abs().max_dim(1) / LR);
+    let touched = |row: usize| row < 200 && row % 100 < 8;
+    for (row, size) in sizes.into_iter().enumerate() {
+        assert!(if touched(row) { (0.1..=2.001).contains(&size) } else { size == 0.0 }, "row {row}: {size}");
+    }
+    assert!(state_size(&state.unwrap()) < 50_000 * 512 * 12 / 10);
+}
+
+#[test]
+fn zero_gradients_cause_no_nan_no_drift_and_no_blow_up() {
+    let busy = |step: usize| (30..50).contains(&step) || step >= 1100;
+    fn check(found: &[Vec<f64>], limit: f64) {
+        assert!(found[..30].iter().flatten().all(|&x| x == 0.0));
+        assert!(found[200..1100].iter().all(|update| rms(update) < 1e-3));
+        assert!(found[1100..].iter().all(|update| (0.02..=limit).contains(&rms(update))));
+    }
+    check(&updates(&config(), (0..1130).map(|step| random(step, [40, 20]) * f64::from(busy(step)))).0, 0.201);
+    check(&updates(&config(), (0..1130).map(|step| random(step, [20]) * f64::from(busy(step)))).0, 2.5);
+}
+
+/// Gradients with a steep spectrum, so that the sketch matters.
+fn structured(step: usize) -> Tensor<2> {
+    let falling = |count: usize| (0..count).map(|i| 1.0 / (1.0 + i as f64)).collect::<Vec<_>>();
+    random(step, [48, 40]) * tensor(falling(48), [48, 1]) * tensor(falling(40), [1, 40])
+}
+
+#[test]
+fn the_losss_scale_leaves_matrix_updates_the_same() {
+    let [small, usual, large] = [1e-6, 1.0, 1e6]
+        .map(|scale| updates(&config(), (0..45).map(|step| structured(step) * scale)).0.concat());
+    assert_near(&small, &usual, 2e-3, "1e-6");
+    assert_near(&large, &usual, 2e-3, "1e6");
+}
+
+#[test]
+fn a_gradient_that_is_not_finite_counts_as_zero() {
+    for poison in [f64::NAN, f64::INFINITY, 1e30] {
+        let spoilt = |step| structured(step).slice_fill([3..4, 5..6], poison);
+        let grads = |bad: &dyn Fn(usize) -> Tensor<2>| {
+            (0..10).map(|step| if step % 3 == 0 { bad(step) } else { structured(step) }).collect::<Vec<_>>()
+        };
+        let (found, expected) = (grads(&spoilt), grads(&|step| structured(step).zeros_like()));
+        assert_eq!(
+            updates(&config(), found.iter().cloned()).0,
+            updates(&config(), expected.iter().cloned()).0
+        );
+        let flat = |grads: Vec<Tensor<2>>| {
+            updates(&config(), grads.into_iter().map(|grad| grad.reshape([48 * 40]))).0
+        };
+        assert_eq!(flat(found), flat(expected));
+    }
+}
+
+#[test]
+fn the_seed_decides_everything() {
+    let [first, again, other] =
+        [1, 1, 2].map(|seed| updates(&config().with_seed(seed), (0..6).map(structured)).0);
+    assert_eq!(first, again);
+    assert_ne!(first, other);
+}
+
+#[test]
+fn weight_decay_is_decoupled() {
+    let weights = random(1, [4, 5]);
+    let step = |decay| {
+        config()
+            .with_weight_decay(decay)
+            .build()
+            .unwrap()
+            .step(0.1, weights.clone(), random(2, [4, 5]), None)
+            .0
+    };
+    assert_near(&host(step(0.0) - step(0.5)), &host(weights.clone() * 0.05), 1e-4, "decay");
+}
+
+#[test]
+fn half_precision_trains_even_with_updates_below_its_resolution() {
+    let batch = batch_of(&samples(0, 64), DType::F32, &half_device());
+    let train = |dtype, lr, steps| {
+        let mut optim = NysKronConfig::new().init();
+        let net = (0..steps).fold(cast(Net::new(&half_device()), dtype), |net, _| {
+            optim.step(lr, net.clone(), grads(&net, &batch, 1.0))
+        });
+        assert_eq!(net.head.weight.dtype(), dtype);
+        cast(net, DType::F32).loss(&batch).value().unwrap()
+    };
+    let start = train(DType::F32, 0.0, 0);
+    for dtype in [DType::F16, DType::BF16] {
+        assert!(train(dtype, 0.1, 100) < 0.2 * start);
+        assert_near(&[start - train(dtype, 3e-4, 300)], &[start - train(DType::F32, 3e-4, 300)], 0.1, dtype);
+    }
+}
+
+#[test]
+fn accumulation_and_step_multi_match_the_joined_batch() {
+    let expected = floats(&run(config().init(), plain));
+    let accumulated = run(config().init(), |optim, net, halves| {
+        let mut sum = GradientsAccumulator::new();
+        halves.iter().for_each(|half| sum.accumulate(&net, grads(&net, half, 0.5)));
+        optim.step(LR, net, sum.grads())
+    });
+    let multi = run(config().init(), |optim, net, halves| {
+        let grads = halves.iter().map(|half| (grads(&net, half, 0.5), device().inner())).collect();
+        optim.step_multi(LR, net, MultiGradientsParams { grads })
+    });
+    assert_near(&floats(&accumulated), &expected, 1e-4, "accumulation");
+    assert_near(&floats(&multi), &expected, 1e-4, "step_multi");
+    assert!(distance(&floats(&Net::new(&device())), &expected) > 1e-2);
+}
+
+#[test]
+fn clipping_comes_before_the_update() {
+    let clipped = config().with_grad_clipping(Some(GradientClippingConfig::Value(0.01)));
+    let (mut optim, weights) = (clipped.init(), Param::from_tensor(random(0, [5, 4]).autodiff()));
+    let mut grads = GradientsParams::new();
+    grads.register(weights.id, random(1, [5, 4]) * 0.02);
+    let expected = config()
+        .build()
+        .unwrap()
+        .step(LR, random(0, [5, 4]), (random(1, [5, 4]) * 0.02).clamp(-0.01, 0.01), None)
+        .0;
+    assert_near(&floats(&optim.step(LR, weights, grads)), &host(expected), 1e-6, "clipped");
+}
+
+#[test]
+fn it_shares_a_model_with_other_optimizers_by_groups() {
+    let first_step = |mut optim: ModuleOptimizer| {
+        let net = Net::new(&device());
+        optim.step(LR, net.clone(), grads(&net, &batches(&[16], &device())[0].0, 1.0))
+    };
+    let head = ParamGroup::from_predicate("head");
+    let mixed = first_step(SgdConfig::new().init().with_group(head, config().build().unwrap(), None));
+    assert_eq!(floats(&mixed.head), floats(&first_step(config().init()).head));
+    assert_eq!(floats(&mixed.first), floats(&first_step(SgdConfig::new().init()).first));
+}

@@ -1,0 +1,364 @@
+//! `nys-linear` against a dense f64 Newton solver.
+
+use std::ops::ControlFlow;
+
+use faer::Mat;
+use nys_linear::*;
+use nys_optim::{Objective, Sample, Seed};
+
+use crate::support::dense::*;
+use crate::support::{assert_near, device, host, normals, wide_device};
+
+const LOSSES: [LinearLoss; 3] = [LinearLoss::Logistic, LinearLoss::SquaredHinge, LinearLoss::LeastSquares];
+
+pub fn sparse(x: &Matrix) -> Features {
+    let (mut offsets, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+    for row in x.row_iter() {
+        for (index, &value) in (0..).zip(row.iter()).filter(|(_, value)| **value != 0.0) {
+            indices.push(index);
+            values.push(value);
+        }
+        offsets.push(values.len());
+    }
+    Features::sparse(offsets, indices, values, x.ncols()).unwrap()
+}
+
+fn storages(x: &Matrix) -> [Features; 3] {
+    let narrow = entries(x).iter().map(|&value| value as f32).collect();
+    [
+        sparse(x),
+        Features::dense_f64(entries(x), x.ncols()).unwrap(),
+        Features::dense(narrow, x.ncols()).unwrap(),
+    ]
+}
+
+/// `x` with each entry changed, and rounded so that every storage holds it exactly.
+fn changed(x: &Matrix, change: impl Fn(usize, usize, f64) -> f64) -> Matrix {
+    Mat::from_fn(x.nrows(), x.ncols(), |i, j| f64::from(change(i, j, x[(i, j)]) as f32))
+}
+
+fn with_ones(problem: &Problem) -> Problem {
+    let (rows, columns) = problem.x.shape();
+    let x = Mat::from_fn(rows, columns + 1, |i, j| if j < columns { problem.x[(i, j)] } else { 1.0 });
+    Problem { x, intercept: true, ..problem.clone() }
+}
+
+/// The reference's objective at the model's weights, over its minimum, less one.
+fn gap(problem: &Problem, model: &LinearModel) -> f64 {
+    let weights = [model.weights(), if problem.intercept { model.intercepts() } else { &[] }].concat();
+    problem.at(&from_rows(&weights, 1)).0 / problem.minimum() - 1.0
+}
+
+#[test]
+fn hard_problems_reach_the_gap_with_no_setting() {
+    let base = Problem::logistic(1, 400, 12, 1e-4);
+    let with =
+        |change: &dyn Fn(usize, usize, f64) -> f64| Problem { x: changed(&base.x, change), ..base.clone() };
+    let few = |columns| {
+        let problem = Problem::logistic(2, 50, columns, 1e-4);
+        Problem { x: changed(&problem.x, |_, _, x| x), ..problem }
+    };
+    let cases = [
+        ("50 rows", few(10)),
+        ("50 rows, wide", few(200)),
+        ("scaled", with(&|_, j, x| x * 10f64.powf(-3.0 + 8.0 * j as f64 / 11.0))),
+        ("all large", with(&|_, _, x| x * 1e5)),
+        ("all small", with(&|_, _, x| x * 1e-3)),
+        ("shifted", with(&|_, _, x| x + 1e4)),
+        ("duplicate and zero columns", with(&|i, j, _| if j % 4 == 3 { 0.0 } else { base.x[(i, j / 2)] })),
+        ("separable", with(&|i, j, x| if j == 0 { base.y[i] * (1.0 + x.abs()) } else { x })),
+    ];
+    for (name, case) in cases {
+        for (loss, intercept) in LOSSES.into_iter().flat_map(|loss| [(loss, false), (loss, true)]) {
+            let problem = Problem { loss, ..case.clone() };
+            for features in storages(&problem.x) {
+                let data = Dataset::new(features, problem.y.clone()).unwrap();
+                let fit = LinearConfig::new()
+                    .with_loss(loss)
+                    .with_intercept(intercept)
+                    .fit(&data, &wide_device())
+                    .unwrap();
+                let gap = gap(&if intercept { with_ones(&problem) } else { problem.clone() }, &fit.model);
+                assert!(
+                    fit.report.stop == Some(Stop::Converged) && gap < 1e-6,
+                    "{name}, {loss:?}, {intercept}: {gap:e}, {:?}",
+                    fit.report
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_proven_gap_is_never_below_the_true_one() {
+    for seed in 0..24 {
+        let mut problem = Problem {
+            loss: LOSSES[seed as usize % 3],
+            ..Problem::logistic(seed, 150, 6, 0.1f64.powi(1 + seed as i32 % 4))
+        };
+        problem.x = changed(&problem.x, |_, j, x| x * (1 + j * seed as usize) as f64 + (seed % 5) as f64);
+        let (data, intercept) = (Dataset::new(sparse(&problem.x), problem.y.clone()).unwrap(), seed % 2 == 1);
+        let config =
+            LinearConfig::new().with_loss(problem.loss).with_l2(problem.l2).with_intercept(intercept);
+        let problem = if intercept { with_ones(&problem) } else { problem };
+        for (solver, epochs) in
+            [(Solver::NewtonCg, 2), (Solver::NewtonCg, 4), (Solver::Svrg, 6), (Solver::Sgd, 3)]
+        {
+            let fit = config
+                .clone()
+                .with_solver(solver)
+                .with_max_epochs(epochs)
+                .fit(&data, &wide_device())
+                .unwrap();
+            let bound = fit.report.gap.unwrap();
+            assert!(gap(&problem, &fit.model) <= bound + 1e-10, "seed {seed}, {solver:?}");
+            assert_eq!(fit.report.stop == Some(Stop::Converged), bound <= 1e-6);
+        }
+    }
+}
+
+#[test]
+fn closed_forms_match_the_reference_on_every_storage() {
+    // Enough rows for two threads and several sparse windows, and a width that fills no vector lane.
+    let mut problem = Problem::logistic(5, 5001, 43, 0.0);
+    problem.x = changed(&problem.x, |i, j, x| if (i * 7 + j * j) % (2 + i % 5) == 0 { x } else { 0.0 });
+    let (weights, seed) = (gaussian(6, 43, 1), Seed::new(0));
+    for (loss, features) in
+        LOSSES.into_iter().flat_map(|loss| storages(&problem.x).map(|features| (loss, features)))
+    {
+        let problem = Problem { loss, ..problem.clone() };
+        let data = Dataset::new(features, problem.y.clone()).unwrap();
+        // A fixed step keeps the data's own scale.
+        let objective = LinearConfig::paper().with_loss(loss).objective(&data, &device()).unwrap();
+        let (space, batch) = (objective.space(), Seed::new(1).choose(5001, 37));
+        let (at, tolerance) = (space.tensor(entries(&weights), [43]), 1e3 * space.epsilon());
+        for (sample, part) in [(Sample::Batch(&batch), problem.rows(&batch)), (Sample::All, problem.clone())]
+        {
+            let whole = matches!(sample, Sample::All);
+            let found = if whole {
+                objective.full_gradient(&at, seed)
+            } else {
+                objective.gradient(&at, &batch, seed)
+            }
+            .unwrap();
+            let (value, gradient, hessian) = part.at(&weights);
+            assert_near(&[found.loss], &[value], tolerance, (loss, "loss"));
+            assert_near(&host(found.gradient), &entries(&gradient), tolerance, (loss, "gradient"));
+            let mut curvature = objective.curvature(&at, sample, seed).unwrap();
+            for vectors in [1, 3, 9].map(|count| gaussian(7, count, 43)) {
+                let products = curvature.apply(upload(&vectors, space.dtype(), space.device())).unwrap();
+                assert_near(&host(products), &entries(&(vectors * &hessian)), tolerance, (loss, "products"));
+            }
+        }
+        let change = objective.gradient_change(&at, &space.zeros(), &batch, seed).unwrap().gradient;
+        let part = problem.rows(&batch);
+        assert_near(
+            &host(change),
+            &entries(&(part.at(&weights).1 - part.at(&Mat::zeros(43, 1)).1)),
+            tolerance,
+            "change",
+        );
+    }
+}
+
+#[test]
+fn every_solver_fits_on_the_device_under_test() {
+    let problem = Problem::logistic(8, 600, 10, 1e-3);
+    let data = Dataset::new(storages(&problem.x)[2].clone(), problem.y.clone()).unwrap();
+    let config = LinearConfig::new().with_l2(1e-3).with_max_epochs(25).with_batch_size(50);
+    for (config, most) in [
+        (config.clone().with_solver(Solver::NewtonCg), 1e-6),
+        (config.clone().with_solver(Solver::Svrg).with_least_squares_start(true), 1e-6),
+        (config.with_solver(Solver::Sgd), 1e-2),
+        (
+            LinearConfig::paper()
+                .with_l2(1e-3)
+                .with_batch_size(20)
+                .with_damping(0.03)
+                .with_lr(0.1)
+                .with_max_epochs(40),
+            1e-6,
+        ),
+    ] {
+        let gap = gap(&problem, &config.fit(&data, &device()).unwrap().model);
+        assert!(gap < most, "{config:?}: {gap:e}");
+    }
+}
+
+#[test]
+fn the_automatic_solver_follows_the_problem_and_falls_back() {
+    let fit = |rows: usize, columns: usize, tolerance| {
+        let values: Vec<f32> = normals(0, rows * columns).iter().map(|x| x.tanh() as f32).collect();
+        let labels = values
+            .chunks(columns)
+            .zip(normals(1, rows))
+            .map(|(row, noise)| f64::from(f64::from(row[0]) > noise))
+            .collect();
+        let data = Dataset::new(Features::dense(values, columns).unwrap(), labels).unwrap();
+        let mut epochs = Vec::new();
+        let config = LinearConfig::new().with_l2(1e-2).with_tolerance(tolerance);
+        let fit = config.fit_observed(&data, &wide_device(), |report| {
+            epochs.push(report.epochs);
+            ControlFlow::Continue(())
+        });
+        assert!(
+            epochs.iter().copied().eq(1..=epochs.len())
+                && fit.as_ref().unwrap().report.stop == Some(Stop::Converged)
+        );
+        fit.unwrap().solver
+    };
+    assert_eq!(fit(300, 640, 1e-3), Solver::NewtonCg);
+    assert_eq!(fit(21_000, 640, 1e-3), Solver::Svrg);
+    assert_eq!(fit(21_000, 640, 1e-22), Solver::NewtonCg);
+}
+
+#[test]
+fn softmax_on_two_classes_is_logistic_regression_at_half_the_penalty() {
+    let problem = Problem::logistic(9, 300, 8, 1e-3);
+    let labels: Vec<f64> = problem.y.iter().map(|y| if *y > 0.0 { 7.0 } else { 3.0 }).collect();
+    for (features, intercept) in storages(&problem.x).into_iter().zip([true, false, true]) {
+        let data = Dataset::new(features, labels.clone()).unwrap();
+        let config = LinearConfig::new().with_intercept(intercept);
+        let softmax = config
+            .clone()
+            .with_loss(LinearLoss::Softmax)
+            .with_l2(2e-3)
+            .with_rank(8)
+            .fit(&data, &wide_device())
+            .unwrap()
+            .model;
+        let minimum = if intercept { with_ones(&problem).minimum() } else { problem.minimum() };
+        assert_near(&[softmax.objective(&data, 2e-3).unwrap()], &[minimum], 1e-6, "objective");
+        let predicted = softmax.predict(data.features()).unwrap();
+        assert_eq!(
+            predicted,
+            config.with_l2(1e-3).fit(&data, &wide_device()).unwrap().model.predict(data.features()).unwrap()
+        );
+        let wrong = predicted.iter().zip(&labels).filter(|(a, b)| a != b).count();
+        assert!(wrong < 60 && softmax.error(&data).unwrap() == wrong as f64 / 300.0);
+    }
+}
+
+#[test]
+fn a_sample_weight_counts_as_repeats() {
+    let problem = Problem::logistic(10, 90, 5, 1e-3);
+    let repeats: Vec<usize> = (0..90).flat_map(|row| vec![row; row % 3]).collect();
+    let weights: Vec<f64> = (0..90).map(|row| 0.5 * f64::from(row % 3)).collect();
+    let data =
+        Dataset::new(sparse(&problem.x), problem.y.clone()).unwrap().with_sample_weights(&weights).unwrap();
+    let model = LinearConfig::new().with_l2(1e-3).fit(&data, &wide_device()).unwrap().model;
+    assert!(gap(&problem.rows(&repeats), &model) < 1e-6);
+    assert_near(
+        &[model.objective(&data, 1e-3).unwrap()],
+        &[problem.rows(&repeats).minimum()],
+        1e-6,
+        "objective",
+    );
+}
+
+#[test]
+fn the_least_squares_start_is_the_ridge_solution() {
+    let problem = Problem::logistic(11, 200, 6, 1e-2);
+    let ridge = solve(
+        &shifted(&(problem.x.transpose() * &problem.x / 200.0), 1e-2),
+        &(problem.x.transpose() * from_rows(&problem.y, 1) / 200.0),
+    );
+    let config =
+        LinearConfig::paper().with_l2(1e-2).with_lr(1e-12).with_max_epochs(1).with_least_squares_start(true);
+    let model =
+        config.fit(&Dataset::new(sparse(&problem.x), problem.y).unwrap(), &wide_device()).unwrap().model;
+    assert_near(model.weights(), &entries(&ridge), 2e-3, "start");
+}
+
+fn rings(seed: u64, rows: usize) -> (Matrix, Vec<f64>) {
+    let x = gaussian(seed, rows, 2);
+    let y = x.row_iter().map(|row| (row.norm_l2() - 1.2).signum()).collect();
+    (x, y)
+}
+
+#[test]
+fn kernel_logistic_regression_is_logistic_regression_on_the_gram_matrix() {
+    let (x, y) = rings(12, 150);
+    let gram = Mat::from_fn(150, 150, |i, j| (-0.7 * (x.row(i) - x.row(j)).squared_norm_l2()).exp());
+    let problem = Problem { x: gram, y: y.clone(), loss: LinearLoss::Logistic, l2: 1e-4, intercept: false };
+    let (new_x, new_y) = rings(13, 300);
+    for features in storages(&x) {
+        let model = LinearConfig::new()
+            .with_rbf_gamma(0.7)
+            .fit(&Dataset::new(features, y.clone()).unwrap(), &wide_device())
+            .unwrap()
+            .model;
+        assert!(gap(&problem, &model) < 1e-6);
+        assert!(model.error(&Dataset::new(sparse(&new_x), new_y.clone()).unwrap()).unwrap() < 0.06);
+    }
+}
+
+#[test]
+fn models_load_as_they_were_saved_and_bad_files_are_refused() {
+    let (folder, (x, y)) = (tempfile::tempdir().unwrap(), rings(14, 30));
+    let (path, data) = (folder.path().join("model"), Dataset::new(sparse(&x), y).unwrap());
+    for config in [
+        LinearConfig::new().with_rbf_gamma(0.5),
+        LinearConfig::new().with_loss(LinearLoss::Softmax).with_intercept(true),
+    ] {
+        let model = config.fit(&data, &wide_device()).unwrap().model;
+        model.save(&path).unwrap();
+        assert_eq!(LinearModel::load(&path).unwrap(), model);
+    }
+    let text = std::fs::read_to_string(&path).unwrap();
+    for (bad, cause) in [
+        (text[..text.len() / 2].to_string(), "EOF"),
+        ("{\"rank\": 3}".to_string(), "nys_linear_format"),
+        (text.replace("format\":1", "format\":2"), "format 2"),
+        (text.replace("\"intercepts\":[", "\"intercepts\":[1,"), "do not fit"),
+    ] {
+        std::fs::write(&path, bad).unwrap();
+        let error = LinearModel::load(&path).unwrap_err();
+        assert!(matches!(error, Error::Model { .. }) && error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn models_of_format_1_open_whole() {
+    let load = |name| LinearModel::load(crate::records::fixtures().join(name)).unwrap();
+    let features = Features::dense_f64(vec![1.0, 0.0, 0.0, 2.0], 2).unwrap();
+    let linear = load("linear-model.json");
+    assert_eq!(linear.scores(&features).unwrap(), [1.5, -1.0, 0.25, -3.5, 5.0, 0.25]);
+    assert_eq!(linear.predict(&features).unwrap(), [1.0, 2.0]);
+    let expected = [2.0 - (-2.5f64).exp(), 2.0 * (-2.5f64).exp() - 1.0];
+    assert_near(&load("kernel-model.json").scores(&features).unwrap(), &expected, 1e-7, "kernel");
+}
+
+#[test]
+fn bad_data_and_settings_are_typed_errors() {
+    let features = || Features::dense(vec![1.0, 2.0, 3.0], 1).unwrap();
+    let fit = |config: LinearConfig, labels: [f64; 3]| {
+        config.fit(&Dataset::new(features(), labels.to_vec())?, &device())
+    };
+    let two = [0.0, 1.0, 1.0];
+    for (error, cause) in [
+        (Features::dense(vec![1.0, f32::NAN], 1).unwrap_err(), "row 1, column 0"),
+        (Features::dense(vec![1.0; 3], 2).unwrap_err(), "do not fill"),
+        (Features::dense(Vec::new(), 0).unwrap_err(), "at least one row"),
+        (Features::sparse(vec![0, 2], vec![1, 1], vec![1.0; 2], 3).unwrap_err(), "must rise"),
+        (Features::sparse(vec![0, 1], vec![3], vec![1.0], 3).unwrap_err(), "below 3"),
+        (Features::sparse(vec![0, 5], vec![0], vec![1.0], 3).unwrap_err(), "offsets"),
+        (Dataset::new(features(), vec![1.0]).unwrap_err(), "3 rows have 1 labels"),
+        (
+            Dataset::new(features(), two.to_vec())
+                .unwrap()
+                .with_sample_weights(&[1.0, -1.0, 1.0])
+                .unwrap_err(),
+            "negative",
+        ),
+        (fit(LinearConfig::new(), [1.0; 3]).unwrap_err(), "single class"),
+        (fit(LinearConfig::new(), [1.0, 2.0, 3.0]).unwrap_err(), "3 classes"),
+        (fit(LinearConfig::new().with_positive(vec![5.0]), two).unwrap_err(), "single class"),
+        (fit(LinearConfig::new().with_l2(f64::NAN), two).unwrap_err(), "`l2`"),
+        (fit(LinearConfig::new().with_batch_size(0), two).unwrap_err(), "`batch_size`"),
+        (fit(LinearConfig::paper().with_solver(Solver::NewtonCg), two).unwrap_err(), "`lr`"),
+        (fit(LinearConfig::new().with_rbf_gamma(1.0).with_memory_budget(35), two).unwrap_err(), "36 bytes"),
+    ] {
+        assert!(error.to_string().contains(cause), "{error}");
+    }
+}

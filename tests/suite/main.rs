@@ -1,0 +1,23 @@
+//! The test suite: one binary, as linking Burn is slow.
+//!
+//! `NYS_BACKEND` (`flex`, `ndarray` or `wgpu`) picks the device among the features built.
+
+mod algorithms;
+#[cfg(all(feature = "flex", feature = "ndarray", feature = "wgpu"))]
+mod backends;
+#[cfg(feature = "capture")]
+mod capture;
+mod conformance;
+mod curvature;
+mod kron;
+mod learner;
+mod libsvm;
+mod linear;
+mod networks;
+mod real_data;
+mod records;
+#[cfg(all(feature = "remote", feature = "flex"))]
+mod remote;
+mod sketch;
+mod support;
+mod tuning;

@@ -1,0 +1,76 @@
+//! What the tests share.
+
+pub mod dense;
+pub mod net;
+pub mod trainer;
+
+use std::process::Command;
+
+use burn::tensor::{Device, Tensor};
+use nys_core::{Seed, to_host};
+use nys_lab::backend::Backend;
+
+/// The device under test, with autodiff.
+pub fn device() -> Device {
+    let backend = match std::env::var("NYS_BACKEND").as_deref() {
+        Err(_) => Backend::default(),
+        Ok("flex") => Backend::Flex,
+        Ok("ndarray") => Backend::Ndarray,
+        Ok("wgpu") => Backend::Wgpu,
+        Ok(other) => panic!("NYS_BACKEND is {other}"),
+    };
+    backend.device().unwrap().autodiff()
+}
+
+/// A device for f64: the one under test if that works, else the build's first CPU backend.
+pub fn wide_device() -> Device {
+    match std::env::var("NYS_BACKEND").as_deref() {
+        Ok("wgpu") => Backend::default().device().unwrap().autodiff(),
+        _ => device(),
+    }
+}
+
+/// A device for half precision, which `ndarray` lacks, and `wgpu` lacks for bf16.
+pub fn half_device() -> Device {
+    Backend::default().device().unwrap().autodiff()
+}
+
+pub fn normals(seed: u64, count: usize) -> Vec<f64> {
+    Seed::new(seed).normals().take(count).collect()
+}
+
+pub fn host<const D: usize>(tensor: Tensor<D>) -> Vec<f64> {
+    to_host(tensor).unwrap()
+}
+
+/// `|found - expected| / |expected|`.
+pub fn distance(found: &[f64], expected: &[f64]) -> f64 {
+    assert_eq!(found.len(), expected.len());
+    let error: f64 = found.iter().zip(expected).map(|(a, b)| (a - b).powi(2)).sum();
+    (error / expected.iter().map(|x| x * x).sum::<f64>().max(f64::MIN_POSITIVE)).sqrt()
+}
+
+#[track_caller]
+pub fn assert_near(found: &[f64], expected: &[f64], tolerance: f64, what: impl std::fmt::Debug) {
+    let distance = distance(found, expected);
+    assert!(distance <= tolerance, "{what:?}: off by {distance:e}, over {tolerance:e}");
+}
+
+/// Runs the current test again in a new process, with `role` in [`role`].
+pub fn rerun(role: &str) {
+    let name = std::thread::current().name().unwrap().to_string();
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    let output = command.args([&name, "--exact"]).env("NYS_TEST_ROLE", role).output().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout).replace("test result", "inner result");
+    assert!(output.status.success() && text.contains(" 1 passed"), "{text}");
+}
+
+/// What [`rerun`] gave this process to do, if it started it.
+pub fn role() -> Option<String> {
+    std::env::var("NYS_TEST_ROLE").ok()
+}
+
+/// Runs `body` in a process of its own: Burn's random stream is shared by all threads.
+pub fn alone(body: impl FnOnce()) {
+    if role().is_some() { body() } else { rerun("alone") }
+}
