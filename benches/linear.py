@@ -9,7 +9,6 @@ of its tolerances, half a decade apart, that reaches the gap; the time is the me
 """
 
 import argparse
-import contextlib
 import csv
 import gzip
 import json
@@ -18,7 +17,9 @@ import statistics
 import subprocess
 import sys
 import time
+import timeit
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"):
@@ -60,13 +61,6 @@ def load(path, positive):
     return pixels.reshape(len(labels), -1) / 255.0, np.where(np.isin(labels, positive), 1.0, -1.0)
 
 
-@contextlib.contextmanager
-def quiet():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
 def peers(x, y):
     """Each peer's name, and a function from a tolerance to its objective and seconds."""
     cost = 1 / (LAMBDA * len(y))
@@ -89,7 +83,7 @@ def peers(x, y):
         def run(tolerance):
             model = LogisticRegression(C=cost, fit_intercept=False, solver=solver, tol=tolerance, max_iter=10_000)
             start = time.perf_counter()
-            with quiet():
+            with warnings.catch_warnings(action="ignore"):
                 model.fit(x, y)
             seconds = time.perf_counter() - start
             return objective(model.coef_[0]), seconds
@@ -109,16 +103,34 @@ def lab(binary, *arguments):
     return json.loads(done.stdout)
 
 
-def time_to_gap(run, optimum, repeats, limit):
-    """The median seconds at the loosest tolerance that reaches the gap, or a note of why there is none."""
+def loosest(run, optimum, limit):
+    """The loosest tolerance that reaches the gap, or None; the seconds of the last try; and a note."""
     for tolerance in TOLERANCES:
         value, seconds = run(tolerance)
         if value / optimum - 1 <= GAP:
-            more = [run(tolerance)[1] for _ in range(repeats - 1 if seconds < limit / 2 else 0)]
-            return statistics.median([seconds, *more]), f"tolerance {tolerance:.0e}"
+            return tolerance, seconds, f"tolerance {tolerance:.0e}"
         if seconds > limit:
-            return None, f"gap {value / optimum - 1:.0e} after {seconds:.1f} s"
-    return None, "never reaches the gap"
+            break
+    return None, seconds, f"gap {value / optimum - 1:.0e} after {seconds:.1f} s"
+
+
+def race(solvers, optimum, repeats, limit):
+    """Each solver's name, median seconds and note. They take turns, so that a changing load weighs on all."""
+    found = {name: loosest(run, optimum, limit) for name, run in solvers.items()}
+    solvers["nys, gap proven"], found["nys, gap proven"] = solvers["nys"], (GAP, 0, "its default")
+    times = {name: [] for name in solvers}
+    for _ in range(repeats):
+        for name, (tolerance, first, _) in found.items():
+            if tolerance:
+                times[name].append(first if first > limit / 2 else solvers[name](tolerance)[1])
+    return [(name, statistics.median(times[name]) if times[name] else None, found[name][2]) for name in solvers]
+
+
+def stream(x):
+    """Seconds for two threads to read the data as nys holds it: 4 bytes a pixel, 12 a sparse entry."""
+    halves = np.ones((2, (12 * x.nnz if scipy.sparse.issparse(x) else 4 * x.size) // 16), np.uint64)
+    with ThreadPoolExecutor(2) as pool:
+        return statistics.median(timeit.repeat(lambda: list(pool.map(np.sum, halves)), number=1, repeat=21))
 
 
 def main():
@@ -146,13 +158,15 @@ def main():
             found = lab(binary, "fit", *source, "--tol", tolerance)
             return found["objective"], found["fit_seconds"]
 
-        solvers = [("nys", nys), ("nys, gap proven", lambda _: nys(GAP)), *peers(*load(args.data / file, positive))]
-        results = [(solver, *time_to_gap(run, optima[name], args.repeats, args.limit)) for solver, run in solvers]
-        results[1] = (*results[1][:2], "its default")
-        burn = lab(binary, "lbfgs", *source, "--optimum", optima[name], "--gap", GAP, "--limit", args.limit)
-        results.append(("Burn L-BFGS", burn["lbfgs_seconds"], burn["lbfgs_note"]))
-        results.append(("Burn Linear with NysSvrg", burn["svrg_seconds"], burn["svrg_note"]))
-        results.append(("streaming the data once", burn["stream_seconds"], ""))
+        x, y = load(args.data / file, positive)
+        results = race({"nys": nys, **dict(peers(x, y))}, optima[name], args.repeats, args.limit)
+        burn = ["lbfgs", *source, "--optimum", optima[name], "--limit", args.limit]
+        results.append(("Burn L-BFGS on our kernels", lab(binary, *burn, "--gap", GAP)["lbfgs_seconds"], ""))
+        results.append(("streaming the data once", stream(x), ""))
+        if name == "mnist":
+            module = lab(binary, *burn, "--gap", 1e-5, "--module")
+            results.append(("Burn Linear module, L-BFGS", module["lbfgs_seconds"], "to gap 1e-5"))
+            results.append(("Burn Linear module, NysSvrg", module["nys_svrg_seconds"], "to gap 1e-5"))
         for solver, seconds, note in results:
             figures = [f"{seconds:.4f}", f"{seconds / results[0][1]:.2f}"] if seconds else ["", ""]
             table.writerow([name, solver, *figures, note])

@@ -4,4 +4,14 @@
 mod pages {
     #[doc = include_str!("../README.md")]
     struct Readme;
+    #[doc = include_str!("../docs/choosing.md")]
+    struct Choosing;
+    #[doc = include_str!("../docs/curvature.md")]
+    struct Curvature;
+    #[doc = include_str!("../docs/learner.md")]
+    struct Learner;
+    #[doc = include_str!("../docs/checkpoints.md")]
+    struct Checkpoints;
+    #[doc = include_str!("../docs/linear.md")]
+    struct Linear;
 }

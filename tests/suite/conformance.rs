@@ -42,7 +42,9 @@ fn frozen_layers_stay_bit_identical_also_when_frozen_in_mid_run() {
         net = trainer.train(net, &data(), 2);
         net.first = net.first.freeze();
         let (later, head) = (floats(&net.first), floats(&net.head));
-        net = trainer.train(net, &data(), 5);
+        net = trainer.train(net, &data(), 1);
+assert_eq!(trainer.report.warning, CLOSURE.contains(&kind).then_some(Warning::Restarted));
+net = trainer.train(net, &data(), 4);
         assert_eq!((floats(&net.middle), floats(&net.first)), (always, later.clone()), "{kind:?}");
         assert_ne!(floats(&net.head), head, "{kind:?}");
         net.first = net.first.unfreeze();

@@ -5,6 +5,7 @@
 mod algorithms;
 #[cfg(all(feature = "flex", feature = "ndarray", feature = "wgpu"))]
 mod backends;
+mod baselines;
 #[cfg(feature = "capture")]
 mod capture;
 mod conformance;

@@ -3,8 +3,10 @@
 pub mod backend;
 pub mod data;
 pub mod fit;
+pub mod lbfgs;
 pub mod networks;
 mod output;
+pub mod paper;
 pub mod plot;
 pub mod race;
 pub mod results;

@@ -14,6 +14,10 @@ enum Command {
     Train(nys_lab::train::Args),
     /// Times NysKron against tuned AdamW and Muon.
     Race(nys_lab::race::Args),
+    /// Reruns the paper's experiments, with its baselines and plots.
+    Paper(nys_lab::paper::Args),
+    /// Times Burn's L-BFGS on logistic regression, for benches/linear.py.
+    Lbfgs(nys_lab::lbfgs::Args),
 }
 
 fn main() -> ExitCode {
@@ -21,6 +25,8 @@ fn main() -> ExitCode {
         Command::Fit(args) => nys_lab::fit::run(&args),
         Command::Train(args) => nys_lab::train::run(&args),
         Command::Race(args) => nys_lab::race::run(&args),
+        Command::Paper(args) => nys_lab::paper::run(&args),
+        Command::Lbfgs(args) => nys_lab::lbfgs::run(&args),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -11,7 +11,7 @@ use crate::features::{Rows, Run, RunFn, Sweep};
 use crate::kernel::Kernel;
 use crate::labels::Labels;
 use crate::loss::bend;
-use crate::{Dataset, LinearConfig, LinearLoss, LinearModel, Result};
+use crate::{Dataset, Error, Features, LinearConfig, LinearLoss, LinearModel, Result};
 
 /// The [`Objective`] of a linear model, for use with any optimizer of `nys-optim`.
 /// [`LinearConfig::objective`] builds one.
@@ -43,6 +43,10 @@ impl LinearObjective {
             kernel.as_ref().map_or(Ok(data.features().clone()), |kernel| kernel.features(data.features()))?;
         let coordinates =
             Coordinates::new(&features, labels.outputs(config.loss), config.intercept, config.rescales())?;
+        if coordinates.outputs * coordinates.columns > Features::MAX_COLUMNS {
+            let Coordinates { outputs, columns, .. } = coordinates;
+            return Err(Error::Data(format!("{outputs} classes of {columns} weights are over the limit of {} weights", Features::MAX_COLUMNS)));
+        }
         let wide = Space::new(coordinates.dim(), DType::F64, device)?;
         Ok(Self {
             targets: labels.targets(data.labels(), config.loss)?,
@@ -235,6 +239,9 @@ impl Objective for LinearObjective {
     }
 }
 
+/// The vectors of one pass hold at most this many numbers: each thread keeps several copies of them.
+const PASS_NUMBERS: usize = 1 << 19;
+
 /// `X' D X`, averaged over some rows.
 struct Hessian<'a> {
     objective: &'a LinearObjective,
@@ -250,6 +257,17 @@ impl Curvature for Hessian<'_> {
     }
 
     fn apply(&mut self, block: Tensor<2>) -> nys_core::Result<Tensor<2>> {
+        self.objective.space.check("block", &block)?;
+        if block.dims()[0] == 0 {
+            return Ok(block);
+        }
+        let parts = block.split((PASS_NUMBERS / self.objective.space.dim()).max(1), 0);
+        Ok(Tensor::cat(parts.into_iter().map(|part| self.multiply(part)).collect::<nys_core::Result<_>>()?, 0))
+    }
+}
+
+impl Hessian<'_> {
+    fn multiply(&self, block: Tensor<2>) -> nys_core::Result<Tensor<2>> {
         let LinearObjective { data, coordinates, .. } = self.objective;
         let raw = self.objective.raw(&block)?;
         let rows = self.listed.as_deref().map_or(Rows::all(self.objective.samples()), Rows::Listed);

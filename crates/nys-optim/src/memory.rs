@@ -15,7 +15,7 @@ use crate::progress::repeat;
 use crate::record::Record;
 use crate::settings::{Settings, check_count};
 use crate::tuner::check_budget;
-use crate::{Loss, Objective, Report, StepError, StepResult, Stop};
+use crate::{Loss, Objective, Report, StepError, StepResult, Stop, Warning};
 
 /// What one algorithm remembers. Cloning it copies no tensor.
 pub(crate) trait State: Clone + Default {
@@ -118,8 +118,8 @@ impl<S: State> Memory<S> {
         };
         let result = work(&mut state)?;
         self.stage = Stage::Live(state, space.clone());
-        if !same {
-            self.signature = Some(signature.clone());
+        if !same && self.signature.replace(signature.clone()).is_some() {
+            log::warn!("{}", Warning::Restarted);
         }
         Ok(result)
     }
@@ -139,12 +139,12 @@ impl<S: State> Memory<S> {
             let (signature, space) = (layout.signature.clone(), layout.space.clone());
             check_budget(settings, &space, settings.rank.unwrap_or(1))?;
             let probe = Probe::new(model.clone(), layout, self.salt, loss)?;
-            let salt = probe.salt();
+            let (salt, restarts) = (probe.salt(), self.signature.as_ref().is_some_and(|known| known != &signature));
             let objective = ModuleObjective::new(probe, data);
             let problem = Problem::new(&objective, settings, space.clone())?;
-            let (weights, report) = self
-                .transact(&signature, &space, |state| checked(&problem, work(state, &problem, weights)?))?;
+            let (weights, mut report) = self.transact(&signature, &space, |state| checked(&problem, work(state, &problem, weights)?))?;
             self.salt = Some(salt);
+report.warning = restarts.then_some(Warning::Restarted).or(report.warning);
             Ok((objective.finish(&weights), report))
         };
         attempt().map_err(|error| StepError::new(model, error))

@@ -92,11 +92,16 @@ pub enum Warning {
         /// Their estimated relative error.
         asymmetry: f64,
     },
+    /// Other parameters are frozen than in the last step or the record, so the sketch, the momentum
+    /// and the snapshot started over.
+    Restarted,
 }
 
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::NoisyCurvature { asymmetry } = self;
+        let Self::NoisyCurvature { asymmetry } = self else {
+            return f.write_str("other parameters are frozen than before, so the optimizer's state starts over");
+        };
         write!(
             f,
             "curvature products are about {:.0}% wrong, as when kinks (ReLU, max) spoil the Hessian: \

@@ -1,0 +1,176 @@
+//! The convex study: every method on the paper's grids, against epochs and against time.
+
+mod trial;
+
+use anyhow::{Result, ensure};
+use burn::tensor::Device;
+use nys_linear::{Dataset, LinearConfig};
+use serde::Serialize;
+
+use super::Args;
+use super::baselines::Baseline;
+use crate::data::{KnownSet, read_linear};
+use crate::fit::LossName;
+use crate::output::name;
+use crate::plot::{Axis, Panel};
+use crate::results::Results;
+use trial::{Curve, Method, Point, Problem};
+
+const STEPS: [f64; 6] = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5];
+const DAMPINGS: [f64; 4] = [1.0, 1e-1, 1e-2, 1e-3];
+const FINALISTS: usize = 2;
+
+/// A data set, ready for any loss.
+struct Set {
+    name: String,
+    train: Dataset,
+    test: Dataset,
+    config: LinearConfig,
+    /// Whether the paper runs the l2-SVM and S4QN on it.
+    small: bool,
+}
+
+#[derive(Serialize, Clone)]
+struct Row {
+    data: String,
+    loss: String,
+    lambda: f64,
+    method: &'static str,
+    lr: Option<f64>,
+    damping: Option<f64>,
+    epoch: usize,
+    seconds: f64,
+    gap: f64,
+    test_error: f64,
+}
+
+pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()> {
+    let epochs = args.epochs.unwrap_or(if args.quick { 10 } else { 20 });
+    let screen = args.screen_epochs.unwrap_or(if args.quick { 2 } else { 4 }).min(epochs);
+    ensure!(screen > 0, "--epochs and --screen-epochs must be at least 1");
+    let lambdas: &[f64] = if args.quick { &[1e-4] } else { &[1e-2, 1e-3, 1e-4] };
+    let names: Vec<&str> = match (&args.train, args.sets.is_empty()) {
+        (Some(_), _) => vec![""],
+        (None, true) => KnownSet::ALL[..if args.quick { 2 } else { 5 }].iter().map(|set| set.name).collect(),
+        (None, false) => args.sets.iter().map(String::as_str).collect(),
+    };
+    let (mut all, mut last) = (Vec::new(), Vec::new());
+    for set in names {
+        let set = read(args, set)?;
+        for &loss in &[LossName::Logistic, LossName::SquaredHinge][..1 + usize::from(set.small)] {
+            let mut columns = Vec::new();
+            for &lambda in lambdas {
+                let title = format!("{}, {}, lambda {lambda:e}", set.name, name(&loss));
+                eprintln!("{title}");
+                let problem = Problem::new(&title, &set, loss.into(), lambda, device, results)?;
+                let mut curves = Vec::new();
+                for grid in grids(set.small) {
+                    let finalists = best(&problem, &grid, screen, FINALISTS)?;
+                    if !args.untimed_only {
+                        let winner = best(&problem, &finalists, epochs, 1)?[0];
+                        curves.push((winner, problem.curve(winner, epochs)?));
+                    }
+                }
+                for (method, curve) in &curves {
+                    let (lr, damping) = method.settings();
+                    let row = |&Point { epoch, seconds, gap, test_error }| Row {
+                        data: set.name.clone(),
+                        loss: name(&loss),
+                        lambda,
+                        method: method.name(),
+                        lr,
+                        damping,
+                        epoch,
+                        seconds,
+                        gap,
+                        test_error,
+                    };
+                    all.extend(curve.points.iter().map(row));
+                    last.extend(curve.points.last().map(row));
+                }
+                columns.push(panels(&title, &curves));
+            }
+            if !args.untimed_only {
+                let grid: Vec<Panel> =
+                    (0..4).flat_map(|row| columns.iter().map(move |panels| panels[row].clone())).collect();
+                results.figure(
+                    &format!("convex-{}-{}", set.name, name(&loss)),
+                    &grid,
+                    lambdas.len().max(2),
+                )?;
+            }
+        }
+    }
+    if !args.untimed_only {
+        results.table("convex-curves", &all)?;
+        results.table("convex", &last)?;
+    }
+    Ok(())
+}
+
+fn read(args: &Args, name: &str) -> Result<Set> {
+    let (name, (train, test), config) = match &args.train {
+        Some(path) => {
+            let config =
+                args.positive.clone().into_iter().fold(LinearConfig::paper(), LinearConfig::with_positive);
+            (
+                path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
+                read_linear(path, args.test.as_deref())?,
+                config,
+            )
+        }
+        None => {
+            let set = KnownSet::named(name)?;
+            (name.to_string(), set.read(args.data()?, true)?, set.configure(LinearConfig::paper()))
+        }
+    };
+    let (train, test) = match test {
+        Some(test) => (train, test),
+        None => {
+            let part = |held| {
+                (0..train.labels().len()).map(|row| f64::from((row % 5 == 4) == held)).collect::<Vec<_>>()
+            };
+            (train.with_sample_weights(&part(false))?, train.with_sample_weights(&part(true))?)
+        }
+    };
+    Ok(Set { small: ["a9a", "w8a"].contains(&name.as_str()), name, train, test, config })
+}
+
+/// Each method's settings.
+fn grids(with_s4qn: bool) -> Vec<Vec<Method>> {
+    let damped = |method: fn(f64, f64) -> Method| {
+        STEPS.iter().flat_map(|&lr| DAMPINGS.map(|damping| method(lr, damping))).collect()
+    };
+    let baselines = Baseline::ALL.into_iter().filter(|baseline| with_s4qn || !baseline.is_s4qn());
+    let ours = [vec![Method::SelfTuned], damped(Method::NysSvrg), damped(Method::NysSgd)];
+    ours.into_iter()
+        .chain(baselines.map(|baseline| STEPS.map(|lr| Method::Baseline(baseline, lr)).to_vec()))
+        .collect()
+}
+
+/// The `count` settings with the lowest gap after `epochs`; of equal ones, the fastest.
+fn best(problem: &Problem, methods: &[Method], epochs: usize, count: usize) -> Result<Vec<Method>> {
+    let mut scored = methods
+        .iter()
+        .map(|&method| Ok((problem.curve(method, epochs)?.score(), method)))
+        .collect::<Result<Vec<_>>>()?;
+    scored.sort_by(|(a, _), (b, _)| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+    Ok(scored.into_iter().take(count).map(|(_, method)| method).collect())
+}
+
+fn panels(title: &str, curves: &[(Method, Curve)]) -> [Panel; 4] {
+    let panel = |x, y, point: fn(&Point) -> (f64, f64)| {
+        let series = curves
+            .iter()
+            .map(|(method, curve)| (method.name().to_string(), curve.points.iter().map(point).collect()));
+        Panel { title: title.into(), x, y, series: series.collect() }
+    };
+    let (epochs, seconds) = (Axis::Linear("epochs"), Axis::Log("seconds"));
+    let (gap, error) = (Axis::Log("objective / optimum - 1"), Axis::Log("test error"));
+    [
+        panel(epochs, gap, |point| (point.epoch as f64, point.gap)),
+        panel(seconds, gap, |point| (point.seconds, point.gap)),
+        panel(epochs, error, |point| (point.epoch as f64, point.test_error)),
+        panel(seconds, error, |point| (point.seconds, point.test_error)),
+    ]
+}

@@ -1,0 +1,171 @@
+//! The `nys-lab` command, as outside scripts use it.
+
+use std::path::Path;
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+fn lab(folder: &Path, arguments: &str) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_nys-lab"))
+        .current_dir(folder)
+        .args(arguments.split(' '))
+        .env_remove("NYS_DATA")
+        .output()
+        .unwrap()
+}
+
+/// The one JSON object of a successful run.
+fn json(folder: &Path, arguments: &str) -> Value {
+    let output = lab(folder, &format!("{arguments} --json"));
+    assert!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+fn number(summary: &Value, key: &str) -> f64 {
+    summary[key].as_f64().unwrap_or_else(|| panic!("{key} in {summary}"))
+}
+
+/// A folder with a LIBSVM file, a text, and IDX images whose class is the brighter half.
+fn data() -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name: &str, bytes: &[u8]| std::fs::write(folder.path().join(name), bytes).unwrap();
+    let row = |i: i32| format!("{} 1:{} 3:{}\n", i32::from(i % 7 + i % 3 > 4), i % 7 - 3, 100 * (i % 5));
+    write("rows", (0..200).map(row).collect::<String>().as_bytes());
+    write("text", "to be or not to be, ".repeat(200).as_bytes());
+    let header = |words: &[u32]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<u8>>();
+    let pixel = |at: usize| {
+        (at * 37 % 90 + if (at % 64 < 32) == (at / 64).is_multiple_of(2) { 150 } else { 0 }) as u8
+    };
+    for split in ["train", "t10k"] {
+        write(
+            &format!("{split}-images-idx3-ubyte"),
+            &[header(&[0x803, 64, 8, 8]), (0..64 * 64).map(pixel).collect()].concat(),
+        );
+        write(
+            &format!("{split}-labels-idx1-ubyte"),
+            &[header(&[0x801, 64]), (0..64).map(|i| i % 2).collect()].concat(),
+        );
+    }
+    folder
+}
+
+#[test]
+fn fit_writes_weights_in_the_datas_own_scale() {
+    let folder = data();
+    let summary = json(folder.path(), "fit rows --lambda 1e-3 --weights w --test rows --save model");
+    let weights: Vec<f64> = std::fs::read_to_string(folder.path().join("w"))
+        .unwrap()
+        .lines()
+        .map(|line| line.parse().unwrap())
+        .collect();
+    let loss = |i: i32| {
+        let score = weights[0] * f64::from(i % 7 - 3) + weights[2] * f64::from(100 * (i % 5));
+        (if i % 7 + i % 3 > 4 { -score } else { score }).exp().ln_1p()
+    };
+    let objective =
+        (0..200).map(loss).sum::<f64>() / 200.0 + 5e-4 * weights.iter().map(|w| w * w).sum::<f64>();
+    assert!((number(&summary, "objective") - objective).abs() < 1e-13 && weights.len() == 3, "{summary}");
+    assert!(
+        summary["converged"] == true
+            && number(&summary, "fit_seconds") > 0.0
+            && number(&summary, "test_accuracy") > 0.8
+    );
+    assert_eq!(nys_linear::LinearModel::load(folder.path().join("model")).unwrap().weights(), weights);
+}
+
+#[test]
+fn fit_prints_its_object_also_without_converging() {
+    let folder = data();
+    let summary =
+        json(folder.path(), "fit . --positive 1 --optimizer nys-sgd --epochs 2 --loss squared-hinge");
+    assert_eq!(
+        (&summary["converged"], &summary["epochs"], &summary["features"]),
+        (&false.into(), &2.into(), &64.into())
+    );
+    let output = lab(folder.path(), "fit rows --loss least-squares --lr 1e9 --damping 1e-9 --json");
+    assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap()["stop"], "diverged");
+}
+
+#[test]
+fn every_network_and_optimizer_learns() {
+    let folder = data();
+    let optimizers = ["nys-kron", "nys-sgd", "nys-sgd --preset paper", "adamw", "sgd", "muon", "kfac"];
+    let runs = optimizers.map(|optimizer| format!("mlp --data . --optimizer {optimizer}"));
+    let others = [
+        "cnn --data . --optimizer muon",
+        "resnet --data .",
+        "efficientnet --data . --lr 0.03",
+        "transformer --data text",
+    ];
+    for run in runs.iter().map(String::as_str).chain(others) {
+        let summary =
+            json(folder.path(), &format!("train {run} --steps 60 --batch-size 4 --eval-samples 15"));
+        assert!(number(&summary, "test_loss").max(number(&summary, "train_loss")) < 0.5, "{run}: {summary}");
+        assert!(
+            summary["steps"] == 60
+                && number(&summary, "test_accuracy") > 0.8
+                && number(&summary, "train_seconds") > 0.0
+        );
+    }
+}
+
+#[test]
+fn a_seed_repeats_a_run() {
+    let folder = data();
+    let [first, again, other] = [1, 1, 2].map(|seed| {
+        number(&json(folder.path(), &format!("train mlp --data . --steps 3 --seed {seed}")), "test_loss")
+    });
+    assert!(first == again && first != other);
+}
+
+#[test]
+fn a_study_of_your_own_file_resumes_from_its_folder() {
+    let folder = data();
+    let study = || {
+        let output = lab(folder.path(), "paper --train rows --quick --out study");
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        std::fs::read_to_string(folder.path().join("study/convex.csv")).unwrap()
+    };
+    let first = study();
+    assert_eq!(first.lines().count(), 1 + 10);
+    // The table holds times, which only remembered runs repeat.
+    assert_eq!(study(), first);
+    assert!(
+        std::fs::read_to_string(folder.path().join("study/convex-rows-logistic.svg"))
+            .unwrap()
+            .contains("SVRG-LBFGS")
+    );
+}
+
+#[test]
+fn bad_input_exits_with_a_message_and_no_panic() {
+    let folder = data();
+    std::fs::write(folder.path().join("one"), "1 1:1\n1 2:1\n").unwrap();
+    for (arguments, cause) in [
+        ("fit absent", "absent"),
+        ("fit text", "text, line 1"),
+        ("fit one", "cannot fit one: unusable labels: there is a single class"),
+        ("fit rows --lambda -1", "`l2`"),
+        ("fit rows --damping 0", "`damping`"),
+        ("fit rows --rank 0", "`rank`"),
+        ("fit rows --weights absent/w", "cannot write"),
+        ("fit rows --test .", "one format"),
+        ("train mlp --data text", "neither"),
+        ("train transformer --data .", "text file"),
+        ("train cnn --data . --optimizer kfac", "mlp only"),
+        ("train resnet --data . --size 7", "152"),
+        ("train mlp --data . --steps 0", "at least 1"),
+        ("train mlp --data . --lr nan", "`lr`"),
+        ("train mlp --data . --optimizer adamw --rank 3", "takes no --rank"),
+        ("train mlp --data . --settings {\"rnak\":3}", "no setting `rnak`"),
+        ("paper approximation", "NYS_DATA"),
+        ("race", "--images"),
+    ] {
+        let output = lab(folder.path(), arguments);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(1) && message.contains(cause) && output.stdout.is_empty(),
+            "{arguments}: {message}"
+        );
+    }
+}
