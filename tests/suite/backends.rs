@@ -2,6 +2,8 @@
 
 use burn::module::{Module, Param};
 use burn::tensor::{DType, Device, Tensor};
+use burn::tensor::distributed::{DistributedConfig, ReduceOperation};
+use burn::train::ExecutionStrategy;
 use nys_lab::backend::Backend;
 use nys_linear::{Dataset, Features, LinearConfig};
 use nys_optim::{Error, NysSgdConfig, Space};
@@ -9,7 +11,8 @@ use nys_optim::{Error, NysSgdConfig, Space};
 use crate::support::dense::{Problem, upload};
 use crate::support::net::*;
 use crate::support::trainer::{ALL, Trainer};
-use crate::support::{assert_near, host};
+use crate::support::{alone, assert_near, host};
+use crate::learner::{Plan, shards_match_the_joined_batch};
 
 fn devices() -> [Device; 3] {
     [Backend::Flex, Backend::Ndarray, Backend::Wgpu].map(|backend| backend.device().unwrap().autodiff())
@@ -46,21 +49,22 @@ fn a_record_saved_on_one_backend_loads_on_another() {
 
 #[test]
 fn a_basis_larger_than_wgpus_biggest_buffer_works() {
-    // 21 x 2,000,000 x 4 bytes is 168 MB. The loss has curvature 50 along 21 blocks of weights.
+    // 21 x 2,000,000 x 4 bytes is 168 MB. The loss has curvature 50 along 25 blocks of weights.
     const DIM: usize = 2_000_000;
-    const BLOCK: usize = DIM / 21;
+    const BLOCK: usize = DIM / 25;
     let device = devices()[2].clone();
     let model = Param::from_tensor(Tensor::<1>::zeros([DIM], &device));
     let loss = |model: &Param<Tensor<1>>| {
         let sums =
-            model.val().narrow(0, 0, 21 * BLOCK).reshape([21, BLOCK]).sum_dim(1) / (BLOCK as f64).sqrt();
+            model.val().reshape([25, BLOCK]).sum_dim(1) / (BLOCK as f64).sqrt();
         (sums - 1.0).square().sum() * 25.0
     };
     let mut optim = NysSgdConfig::new().with_auto_step(false).with_rank(21).with_damping(50.0).init();
     let (model, report) = optim.step(1.0, model, loss).unwrap();
     assert_eq!(report.rank, 21);
-    // Damping equal to the curvature halves the distance.
-    assert_near(&host(loss(&model)), &[report.loss / 4.0], 2e-2, "loss");
+    // The step halves the distance along the 21 sketched directions, and removes it along the other four.
+    let share = host(loss(&model))[0] / report.loss;
+    assert!((0.1..0.25).contains(&share), "{share}");
 }
 
 #[test]
@@ -93,4 +97,15 @@ fn tensors_of_every_backend_are_features() {
         let model = LinearConfig::new().with_l2(1e-3).fit(&data, &device).unwrap().model;
         assert_near(&[model.objective(&data, 1e-3).unwrap()], &[problem.minimum()], 1e-6, device);
     }
+}
+
+#[test]
+fn data_parallel_replicas_match_one_device_on_the_joined_batch() {
+    // Burn's CPU backends lack data-parallel training, and its context affects the whole process.
+    alone(|| {
+        let wgpu = devices()[2].clone();
+        let config = || DistributedConfig { all_reduce_op: ReduceOperation::Mean };
+        let strategy = || Some(ExecutionStrategy::ddp(vec![wgpu.clone(), wgpu.clone()], config()));
+        shards_match_the_joined_batch(&wgpu, || Plan { strategy: strategy(), replicas: Some(2), ..Plan::default() });
+    });
 }

@@ -301,11 +301,14 @@ fn a_nan_or_infinity_from_any_call_leaves_model_and_state_as_they_were() {
 }
 
 #[test]
-fn a_finite_loss_with_a_nan_gradient_is_reported() {
+fn a_finite_loss_with_an_infinite_gradient_is_reported() {
     for kind in WHOLE_MODEL {
         let mut trainer = Trainer::new(kind);
         let net = trainer.train(Net::new(&device()), &data(), 1);
-        let steep = |net: &Net, x| net.logits(x) + (net.head.weight.val().sum() * 0.0).sqrt().unsqueeze();
+        let steep = |net: &Net, x| {
+ let weight = net.head.weight.val().slice([0..1, 0..1]);
+ net.logits(x) * ((weight.clone() - weight.detach()) * 1e30 * 1e30 + 1.0)
+ };
         assert!(matches!(trainer.step(net, &data(), steep).unwrap_err().1, Error::NonFinite(_)), "{kind:?}");
     }
 }

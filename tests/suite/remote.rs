@@ -5,7 +5,6 @@ use std::net::TcpListener;
 use burn::remote::RemoteHost;
 use burn::server::{RemoteServer, WebSocketTransport};
 use burn::tensor::Device;
-use burn::tensor::distributed::{DistributedConfig, ReduceOperation};
 use burn::train::{ExecutionStrategy, MultiDeviceOptim};
 
 use crate::learner::{Plan, shards_match_the_joined_batch};
@@ -44,23 +43,5 @@ fn two_distinct_devices_match_one_on_the_joined_batch() {
         let devices = serve();
         let strategy = || Some(ExecutionStrategy::multi(devices.clone(), MultiDeviceOptim::OptimMainDevice));
         shards_match_the_joined_batch(&devices[0], || Plan { strategy: strategy(), ..Plan::default() });
-    });
-}
-
-#[test]
-fn data_parallel_replicas_match_one_device_on_the_joined_batch() {
-    alone(|| {
-        let devices = serve();
-        let strategy = || {
-            Some(ExecutionStrategy::ddp(
-                devices.clone(),
-                DistributedConfig { all_reduce_op: ReduceOperation::Mean },
-            ))
-        };
-        shards_match_the_joined_batch(&devices[0], || Plan {
-            strategy: strategy(),
-            replicas: Some(2),
-            ..Plan::default()
-        });
     });
 }

@@ -51,10 +51,10 @@ pub struct Args {
     /// Its positive labels
     #[arg(long, value_delimiter = ',', requires = "train")]
     positive: Option<Vec<f64>>,
-    /// Epochs of the convex study [default: 20]
+    /// Epochs of the convex study [default: 15]
     #[arg(long)]
     epochs: Option<usize>,
-    /// Epochs that every setting gets, before each method's best two get them all [default: 4]
+    /// Epochs that every setting gets, before each method's best two get them all [default: 3]
     #[arg(long)]
     screen_epochs: Option<usize>,
     /// Only do the runs whose time is not reported, which may share the machine with other work

@@ -36,7 +36,7 @@ fn start(model: Architecture, optimizer: Optimizer, quick: bool) -> Run {
         } else if mlp {
             468
         } else {
-            400
+            200
         },
     );
     let lr = match optimizer {
