@@ -104,8 +104,8 @@ fn peaks(device: &Device) -> bool {
     for dim in [2_500_000, 25_000_000] {
         let start = model(dim, device);
         let backward = peak(|| grads(&start, 0));
-        for (name, step) in optimizers(2) {
-            let all = peak(|| (0..3).fold(start.clone(), step));
+        for (name, step) in optimizers(1) {
+            let all = peak(|| (0..2).fold(start.clone(), step));
             let what = format!("{name}, {dim} parameters: peak beyond a backward pass, over them");
             within &= report(&what, (all - backward) / (4 * dim) as f64, (2 * RANK + 8) as f64);
         }

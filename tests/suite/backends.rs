@@ -1,18 +1,18 @@
 //! What needs all three backends in one build.
 
 use burn::module::{Module, Param};
-use burn::tensor::{DType, Device, Tensor};
 use burn::tensor::distributed::{DistributedConfig, ReduceOperation};
+use burn::tensor::{DType, Device, Tensor};
 use burn::train::ExecutionStrategy;
 use nys_lab::backend::Backend;
 use nys_linear::{Dataset, Features, LinearConfig};
 use nys_optim::{Error, NysSgdConfig, Space};
 
+use crate::learner::{Plan, shards_match_the_joined_batch};
 use crate::support::dense::{Problem, upload};
 use crate::support::net::*;
 use crate::support::trainer::{ALL, Trainer};
 use crate::support::{alone, assert_near, host};
-use crate::learner::{Plan, shards_match_the_joined_batch};
 
 fn devices() -> [Device; 3] {
     [Backend::Flex, Backend::Ndarray, Backend::Wgpu].map(|backend| backend.device().unwrap().autodiff())
@@ -55,8 +55,7 @@ fn a_basis_larger_than_wgpus_biggest_buffer_works() {
     let device = devices()[2].clone();
     let model = Param::from_tensor(Tensor::<1>::zeros([DIM], &device));
     let loss = |model: &Param<Tensor<1>>| {
-        let sums =
-            model.val().reshape([25, BLOCK]).sum_dim(1) / (BLOCK as f64).sqrt();
+        let sums = model.val().reshape([25, BLOCK]).sum_dim(1) / (BLOCK as f64).sqrt();
         (sums - 1.0).square().sum() * 25.0
     };
     let mut optim = NysSgdConfig::new().with_auto_step(false).with_rank(21).with_damping(50.0).init();
@@ -106,6 +105,10 @@ fn data_parallel_replicas_match_one_device_on_the_joined_batch() {
         let wgpu = devices()[2].clone();
         let config = || DistributedConfig { all_reduce_op: ReduceOperation::Mean };
         let strategy = || Some(ExecutionStrategy::ddp(vec![wgpu.clone(), wgpu.clone()], config()));
-        shards_match_the_joined_batch(&wgpu, || Plan { strategy: strategy(), replicas: Some(2), ..Plan::default() });
+        shards_match_the_joined_batch(&wgpu, || Plan {
+            strategy: strategy(),
+            replicas: Some(2),
+            ..Plan::default()
+        });
     });
 }

@@ -43,8 +43,8 @@ fn frozen_layers_stay_bit_identical_also_when_frozen_in_mid_run() {
         net.first = net.first.freeze();
         let (later, head) = (floats(&net.first), floats(&net.head));
         net = trainer.train(net, &data(), 1);
-assert_eq!(trainer.report.warning, CLOSURE.contains(&kind).then_some(Warning::Restarted));
-net = trainer.train(net, &data(), 4);
+        assert_eq!(trainer.report.warning, CLOSURE.contains(&kind).then_some(Warning::Restarted));
+        net = trainer.train(net, &data(), 4);
         assert_eq!((floats(&net.middle), floats(&net.first)), (always, later.clone()), "{kind:?}");
         assert_ne!(floats(&net.head), head, "{kind:?}");
         net.first = net.first.unfreeze();
@@ -306,9 +306,9 @@ fn a_finite_loss_with_an_infinite_gradient_is_reported() {
         let mut trainer = Trainer::new(kind);
         let net = trainer.train(Net::new(&device()), &data(), 1);
         let steep = |net: &Net, x| {
- let weight = net.head.weight.val().slice([0..1, 0..1]);
- net.logits(x) * ((weight.clone() - weight.detach()) * 1e30 * 1e30 + 1.0)
- };
+            let weight = net.head.weight.val().slice([0..1, 0..1]);
+            net.logits(x) * ((weight.clone() - weight.detach()) * 1e30 * 1e30 + 1.0)
+        };
         assert!(matches!(trainer.step(net, &data(), steep).unwrap_err().1, Error::NonFinite(_)), "{kind:?}");
     }
 }

@@ -176,7 +176,8 @@ fn kron_follows_the_learners_scheduler() {
 #[test]
 fn a_resumed_learner_equals_the_unbroken_one() {
     let (data, start) = (three_batches(), || Net::new(&device()));
-    let runs: [&dyn Fn(&Path, Plan) -> Net; 3] = [
+    type Launch<'a> = &'a dyn Fn(&Path, Plan) -> Net;
+    let runs: [Launch; 3] = [
         &|folder, plan| launch(false, start(), folder, &data, plan).unwrap().0,
         &|folder, plan| launch(true, start(), folder, &data, plan).unwrap().0,
         &|folder, plan| launch_burn(NysKronConfig::new().init(), start(), folder, &data, plan),

@@ -98,26 +98,32 @@ impl Block {
         Self { pieces: self.pieces.into_iter().map(|piece| matrix.clone().matmul(piece)).collect() }
     }
 
-    /// `self' diag(gains) self vector`, for `gains` of `[1, rows]`: two passes over the block.
-    pub fn filter(&self, gains: &Tensor<2>, vector: &Tensor<1>) -> Tensor<1> {
+    /// `finish(self' diag(gains) self vector, vector)`, for `gains` of `[1, rows]`: two passes over
+    /// the block. `finish` acts entry by entry, and gets each piece's part while it is in the cache.
+    pub fn filter(
+        &self,
+        gains: &Tensor<2>,
+        vector: &Tensor<1>,
+        finish: impl Fn(Tensor<1>, Tensor<1>) -> Tensor<1>,
+    ) -> Tensor<1> {
         let rows = self.rows();
+        let part = |span: Range<usize>| vector.clone().narrow(0, span.start, span.len());
+        // Backends spread a batch of products over their cores, but run a single one on one core.
+        // So a large piece is read as a batch of rows, and then as a batch of tiles.
+        let tiles = |width: usize| if width.is_multiple_of(TILE) { width / TILE } else { 1 };
         let mut coefficients = gains.zeros_like();
         for (span, piece) in self.iter() {
-            let tiles = tiles(piece);
-            let part = vector.clone().narrow(0, span.start, span.len());
-            let part = part.reshape([tiles.dims()[0], tiles.dims()[2], 1]);
-            coefficients = coefficients + tiles.matmul(part).sum_dim(0).reshape([1, rows]);
+            let (width, batch) = (span.len(), if tiles(span.len()) > 1 { rows } else { 1 });
+            let part = part(span).reshape([1, width, 1]).expand([batch, width, 1]);
+            coefficients = coefficients
+                + piece.clone().reshape([batch, rows / batch, width]).matmul(part).reshape([1, rows]);
         }
         let coefficients = (coefficients * gains.clone()).reshape([1, 1, rows]);
-        let parts = self.pieces.iter().map(|piece| coefficients.clone().matmul(tiles(piece)).reshape([-1]));
+        let parts = self.iter().map(|(span, piece)| {
+            let count = tiles(span.len());
+            let tiled = piece.clone().reshape([rows, count, span.len() / count]).swap_dims(0, 1);
+            finish(coefficients.clone().matmul(tiled).reshape([-1]), part(span))
+        });
         Tensor::cat(parts.collect(), 0)
     }
-}
-
-/// A piece seen as `[tiles, rows, width]`. Backends spread a batch of matrix-vector products over
-/// their cores, but run a single one on one core.
-fn tiles(piece: &Tensor<2>) -> Tensor<3> {
-    let [rows, width] = piece.dims();
-    let count = if width % TILE == 0 { width / TILE } else { 1 };
-    piece.clone().reshape([rows, count, width / count]).swap_dims(0, 1)
 }

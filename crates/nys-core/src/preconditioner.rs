@@ -45,12 +45,11 @@ impl Preconditioner {
     /// Multiplies `vector`, `[dim]`, in `O(dim * rank)` time. Nothing is read back from the device.
     pub fn apply(&self, vector: Tensor<1>) -> Result<Tensor<1>> {
         self.sketch.space().check("vector", &vector)?;
-        let vector = vector.inner();
-        let shrunk = match &self.gains {
-            Some(gains) => self.sketch.basis.filter(gains, &vector) + vector,
-            None => vector,
-        };
-        Ok(shrunk * self.damping.recip())
+        let (vector, scale) = (vector.inner(), self.damping.recip());
+        Ok(match &self.gains {
+            Some(gains) => self.sketch.basis.filter(gains, &vector, |taken, whole| (taken + whole) * scale),
+            None => vector * scale,
+        })
     }
 
     /// Estimates from below, by that many power `iterations`, the largest size of an eigenvalue of

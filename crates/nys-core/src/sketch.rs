@@ -176,7 +176,7 @@ impl Sketch {
         let residual = |vector: Tensor<1>| {
             let product = curvature.apply_vector(vector.clone())?;
             Ok(match &gains {
-                Some(gains) => product - self.basis.filter(gains, &vector),
+                Some(gains) => product - self.basis.filter(gains, &vector, |filtered, _| filtered),
                 None => product,
             })
         };

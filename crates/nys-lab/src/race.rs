@@ -58,7 +58,7 @@ pub fn run(args: &Args) -> Result<()> {
         let (data, flag, [full, tuned_at, rung, timed]) = match model {
             Architecture::Mlp => (&args.images, "images", [2808, 585, 117, 240]),
             Architecture::Cnn => (&args.images, "images", [1404, 936, 117, 60]),
-            Architecture::Transformer => (&args.text, "text", [1200, 800, 100, 40]),
+            Architecture::Transformer => (&args.text, "text", [1200, 700, 100, 32]),
             _ => bail!("the race is for mlp, cnn and transformer"),
         };
         let Some(data) = data else { bail!("the {} needs --{flag}", name(&model)) };

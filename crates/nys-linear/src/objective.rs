@@ -28,9 +28,11 @@ pub struct LinearObjective {
     loss: LinearLoss,
     labels: Labels,
     kernel: Option<Kernel>,
-    /// The weights of the last full gradient, with what each row's loss left there.
-    last: Mutex<Option<(Vec<f64>, Arc<Vec<f64>>)>>,
+    last: Mutex<Option<LastPass>>,
 }
+
+/// The weights of the last full gradient, with what each row's loss left there.
+type LastPass = (Vec<f64>, Arc<Vec<f64>>);
 
 impl LinearObjective {
     pub(crate) fn new(config: &LinearConfig, data: &Dataset, device: &Device) -> Result<Self> {
@@ -45,7 +47,10 @@ impl LinearObjective {
             Coordinates::new(&features, labels.outputs(config.loss), config.intercept, config.rescales())?;
         if coordinates.outputs * coordinates.columns > Features::MAX_COLUMNS {
             let Coordinates { outputs, columns, .. } = coordinates;
-            return Err(Error::Data(format!("{outputs} classes of {columns} weights are over the limit of {} weights", Features::MAX_COLUMNS)));
+            return Err(Error::Data(format!(
+                "{outputs} classes of {columns} weights are over the limit of {} weights",
+                Features::MAX_COLUMNS
+            )));
         }
         let wide = Space::new(coordinates.dim(), DType::F64, device)?;
         Ok(Self {
@@ -262,7 +267,10 @@ impl Curvature for Hessian<'_> {
             return Ok(block);
         }
         let parts = block.split((PASS_NUMBERS / self.objective.space.dim()).max(1), 0);
-        Ok(Tensor::cat(parts.into_iter().map(|part| self.multiply(part)).collect::<nys_core::Result<_>>()?, 0))
+        Ok(Tensor::cat(
+            parts.into_iter().map(|part| self.multiply(part)).collect::<nys_core::Result<_>>()?,
+            0,
+        ))
     }
 }
 

@@ -65,7 +65,7 @@ enum Stage<S> {
     New,
     /// On the host until a call shows which device the model is on.
     Loaded(Arc<Record>),
-    Live(S, Space),
+    Live(Box<(S, Space)>),
 }
 
 impl<S: State> Memory<S> {
@@ -81,7 +81,7 @@ impl<S: State> Memory<S> {
         match &self.stage {
             Stage::New => {}
             Stage::Loaded(loaded) => record = Record::clone(loaded),
-            Stage::Live(state, _) => state.save(&mut record)?,
+            Stage::Live(live) => live.0.save(&mut record)?,
         }
         record.put("model", &self.signature)?;
         record.put("salt", &self.salt)?;
@@ -94,7 +94,7 @@ impl<S: State> Memory<S> {
 
     pub fn live(&self) -> Option<&S> {
         match &self.stage {
-            Stage::Live(state, _) => Some(state),
+            Stage::Live(live) => Some(&live.0),
             _ => None,
         }
     }
@@ -109,7 +109,7 @@ impl<S: State> Memory<S> {
         self.signature.iter().try_for_each(|known| known.check(signature))?;
         let same = self.signature.as_ref() == Some(signature);
         let mut state = match &self.stage {
-            Stage::Live(state, known) if same && known == space => state.clone(),
+            Stage::Live(live) if same && &live.1 == space => live.0.clone(),
             _ => {
                 space.verify()?;
                 // With other layers frozen, the weights are another vector: the state starts over.
@@ -117,7 +117,7 @@ impl<S: State> Memory<S> {
             }
         };
         let result = work(&mut state)?;
-        self.stage = Stage::Live(state, space.clone());
+        self.stage = Stage::Live(Box::new((state, space.clone())));
         if !same && self.signature.replace(signature.clone()).is_some() {
             log::warn!("{}", Warning::Restarted);
         }
@@ -139,12 +139,14 @@ impl<S: State> Memory<S> {
             let (signature, space) = (layout.signature.clone(), layout.space.clone());
             check_budget(settings, &space, settings.rank.unwrap_or(1))?;
             let probe = Probe::new(model.clone(), layout, self.salt, loss)?;
-            let (salt, restarts) = (probe.salt(), self.signature.as_ref().is_some_and(|known| known != &signature));
+            let (salt, restarts) =
+                (probe.salt(), self.signature.as_ref().is_some_and(|known| known != &signature));
             let objective = ModuleObjective::new(probe, data);
             let problem = Problem::new(&objective, settings, space.clone())?;
-            let (weights, mut report) = self.transact(&signature, &space, |state| checked(&problem, work(state, &problem, weights)?))?;
+            let (weights, mut report) = self
+                .transact(&signature, &space, |state| checked(&problem, work(state, &problem, weights)?))?;
             self.salt = Some(salt);
-report.warning = restarts.then_some(Warning::Restarted).or(report.warning);
+            report.warning = restarts.then_some(Warning::Restarted).or(report.warning);
             Ok((objective.finish(&weights), report))
         };
         attempt().map_err(|error| StepError::new(model, error))

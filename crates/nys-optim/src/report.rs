@@ -100,7 +100,8 @@ pub enum Warning {
 impl fmt::Display for Warning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self::NoisyCurvature { asymmetry } = self else {
-            return f.write_str("other parameters are frozen than before, so the optimizer's state starts over");
+            return f
+                .write_str("other parameters are frozen than before, so the optimizer's state starts over");
         };
         write!(
             f,

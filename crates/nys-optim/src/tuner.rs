@@ -3,6 +3,8 @@
 //! Steps earn credit, and a refresh spends it. So sketching stays a bounded share of the work, and
 //! the rank grows only while the spectrum asks for it and the run goes on.
 
+use std::ops::RangeInclusive;
+
 use burn::tensor::Tensor;
 use nys_core::{Curvature, Error, Preconditioner, Result, Seed, Sketch, SketchConfig, Space};
 use serde::{Deserialize, Serialize};
@@ -50,6 +52,9 @@ pub(crate) struct Wish {
     pub struggling: bool,
     /// Samples in the curvature, unless the settings or the rank ask for more.
     pub samples: usize,
+    /// Whether, on a tight budget, it gains more from rank than from samples. A method whose own
+    /// gradients are noisy does.
+    pub thrifty: bool,
 }
 
 impl Tuner {
@@ -99,7 +104,7 @@ impl Tuner {
 
     /// What a refresh at `rank` costs, with its uses.
     pub fn price<O: Objective>(problem: &Problem<O>, wish: &Wish, rank: usize) -> f64 {
-        let samples = Self::samples(problem, wish, rank).min(problem.objective.samples()) as f64;
+        let samples = *Self::samples(problem, wish, rank).start() as f64;
         let (k, dim) = (rank as f64, problem.space.dim() as f64);
         let products = k * samples * problem.cost.block_product;
         let algebra = k * dim * (10.0 + 0.12 * k) + k * k * (200.0 + 0.6 * k);
@@ -127,10 +132,16 @@ impl Tuner {
                 .unwrap_or(floor);
         }
         check_budget(settings, &problem.space, rank)?;
-        let sample = Sample::Random(Self::samples(problem, wish, rank));
+        // Credit that the rank leaves over buys more samples.
+        let (fewest, most) = Self::samples(problem, wish, rank).into_inner();
+        let (spare, each) =
+            (self.ledger.credit - Self::price(problem, wish, rank), rank as f64 * problem.cost.block_product);
+        let more = ((spare / each) as usize).min(most - fewest);
+        self.ledger.credit = (spare - more as f64 * each).max(0.0);
+        let sample = Sample::Random(fewest + more);
         let seed = problem.seed(Stream::CurvatureSample, self.ledger.refreshes);
         let mut curvature = problem.curvature(weights, sample, seed, false)?;
-        self.ledger.credit = (self.ledger.credit - Self::price(problem, wish, rank)).max(0.0);
+
         self.sketch(settings, &mut curvature, rank, problem.shift)
     }
 
@@ -206,8 +217,13 @@ impl Tuner {
         Ok(Self { preconditioner: preconditioner.transpose()?, ledger: record.get("ledger")? })
     }
 
-    fn samples<O: Objective>(problem: &Problem<O>, wish: &Wish, rank: usize) -> usize {
-        problem.settings.curvature_samples.unwrap_or(wish.samples.max(16 * rank))
+    /// The fewest samples that a sketch of this rank needs, and the most that it gains from.
+    fn samples<O: Objective>(problem: &Problem<O>, wish: &Wish, rank: usize) -> RangeInclusive<usize> {
+        let most = wish.samples.max(16 * rank);
+        let fewest = if wish.thrifty { (wish.samples / 4).max(8 * rank) } else { most };
+        let settle =
+            |samples| problem.settings.curvature_samples.unwrap_or(samples).min(problem.objective.samples());
+        settle(fewest)..=settle(most)
     }
 
     fn warning(&self) -> Option<Warning> {

@@ -124,7 +124,9 @@ impl Run {
             resolution: None,
             paper: false,
             damping: None,
-            rank: None,
+            // The manual's advice for steps of a thousand tokens or more.
+            rank: (architecture == Architecture::Transformer && optimizer == Optimizer::NysKron)
+                .then_some(32),
             settings: None,
             eval_samples: 10_000,
             seed: 0,

@@ -75,7 +75,7 @@ fn matrix_shape(shape: &[usize]) -> [usize; 2] {
 /// `[1, 1]`.
 fn squared_norm(matrix: &Tensor<2>) -> Tensor<2> {
     // As products of a few long rows, this reads the matrix once and writes nothing.
-    let parts = (1..=64).rfind(|parts| matrix.shape().num_elements() % parts == 0).unwrap_or(1);
+    let parts = (1..=64).rfind(|&parts| matrix.shape().num_elements().is_multiple_of(parts)).unwrap_or(1);
     matrix
         .clone()
         .reshape([parts as i64, 1, -1])

@@ -53,7 +53,8 @@ impl<'a, M: Module, B> Products<'a, M, B> {
     /// Shortens the step until a shorter one gives the same difference, or rounding takes over.
     /// The test runs along the gradient, where the loss tends to bend most.
     fn calibrate(&mut self, gradient: Tensor<1>) -> Result<()> {
-        let Some((direction, _)) = unit(gradient, "gradient")? else { return Ok(()) };
+        let Some(length) = length(&gradient, "gradient")? else { return Ok(()) };
+        let direction = gradient / length;
         let enough = 8.0 * self.probe.layout.space.epsilon().powf(2.0 / 3.0);
         let (mut step, mut least) = (self.step, f64::INFINITY);
         let mut long = self.difference(0, &direction, step)?;
@@ -94,8 +95,8 @@ impl<'a, M: Module, B> Products<'a, M, B> {
         Ok((ahead - behind) / (2.0 * step))
     }
 
-    fn part_product(&self, index: usize, direction: &Tensor<1>) -> Result<Tensor<1>> {
-        let change = self.difference(index, direction, self.step)?;
+    fn part_product(&self, index: usize, vector: &Tensor<1>, length: f64) -> Result<Tensor<1>> {
+        let change = self.difference(index, vector, self.step / length)?;
         if !self.gauss_newton {
             return Ok(change);
         }
@@ -109,11 +110,11 @@ impl<'a, M: Module, B> Products<'a, M, B> {
     }
 
     fn product(&self, vector: Tensor<1>) -> Result<Tensor<1>> {
-        let Some((direction, length)) = unit(vector, "vector")? else { return Ok(self.space().zeros()) };
+        let Some(length) = length(&vector, "vector")? else { return Ok(self.space().zeros()) };
         let samples: usize = self.parts.iter().map(|part| part.samples).sum();
         let share = |index: usize| {
-            Ok(self.part_product(index, &direction)?
-                * (length * self.parts[index].samples as f64 / samples as f64))
+            Ok(self.part_product(index, &vector, length)?
+                * (self.parts[index].samples as f64 / samples as f64))
         };
         let sum =
             (1..self.parts.len()).try_fold(share(0)?, |sum, index| Ok::<_, Error>(sum + share(index)?))?;
@@ -137,10 +138,9 @@ impl<M: Module, B> Curvature for Products<'_, M, B> {
     }
 }
 
-/// A vector's direction and length, or `None` if it is zero.
-fn unit(vector: Tensor<1>, what: &'static str) -> Result<Option<(Tensor<1>, f64)>> {
-    let length = finite(dot(&vector, &vector)?, what)?.sqrt();
-    Ok((length > 0.0).then(|| (vector / length, length)))
+/// A vector's length, or `None` if it is zero.
+fn length(vector: &Tensor<1>, what: &'static str) -> Result<Option<f64>> {
+    Ok(Some(finite(dot(vector, vector)?, what)?.sqrt()).filter(|&length| length > 0.0))
 }
 
 fn changed_kind() -> Error {

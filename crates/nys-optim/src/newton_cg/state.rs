@@ -62,6 +62,7 @@ impl NewtonState {
             uses: 0.0,
             struggling: true,
             samples: CURVATURE_SAMPLES,
+            thrifty: false,
         };
         // Near the tolerance, a sketch may cost more than all the iterations that are left.
         let distance = before.gap.map_or(f64::MAX, |gap| 0.5 * (gap / config.shared.tolerance).ln());

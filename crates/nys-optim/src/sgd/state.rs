@@ -142,7 +142,13 @@ impl SgdState {
         if refreshed {
             let steps = self.interval(config) as f64;
             self.tuner.ledger.credit = steps * *samples as f64 * problem.cost.gradient;
-            let wish = Wish { harmless: problem.shift, uses: steps, struggling: false, samples: 8 * samples };
+            let wish = Wish {
+                harmless: problem.shift,
+                uses: steps,
+                struggling: false,
+                samples: 8 * samples,
+                thrifty: true,
+            };
             self.tuner.refresh(problem, &weights, &wish)?;
             self.counters =
                 Counters { since_refresh: 0, smoothness: 0.0, sums: (0.0, 0.0), ..self.counters.clone() };
@@ -174,7 +180,8 @@ impl SgdState {
                 found.loss.abs().max((self.counters.sums.1 / self.counters.since_refresh as f64).sqrt());
             let longest = if size > 0.0 { 2.0 * size / slope } else { f64::MAX };
             let tuned = self.counters.smoothness.recip().min(longest);
-            step_size *= tuned * (1.0 - config.momentum) * 0.5f64.powf(self.counters.halvings);
+            // Momentum lengthens steps by `1 / (1 - momentum)`, and averages their noise too.
+            step_size *= tuned * (1.0 - config.momentum).sqrt() * 0.5f64.powf(self.counters.halvings);
         }
         if config.momentum > 0.0 {
             if let Some(velocity) = self.velocity.take() {

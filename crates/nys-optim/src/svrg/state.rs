@@ -167,6 +167,7 @@ impl SvrgState {
             uses: steps,
             struggling: counters.slow && problem.shift > 0.0,
             samples: CURVATURE_SAMPLES,
+            thrifty: true,
         };
         let eager = counters.slow || self.tuner.ledger.refreshes < 2;
         self.tuner.ledger.credit += epoch_cost * if eager { 1.5 } else { 0.25 };
@@ -196,13 +197,10 @@ impl SvrgState {
         done: f64,
     ) {
         let Counters { epochs, position, summed, .. } = &mut self.counters;
+        let draw = problem.seed(Stream::Snapshot, *epochs).child(*position as u64).value();
         match rule {
             // Taking the t-th iterate with chance 1/t leaves each equally likely at the end.
-            Snapshot::Random
-                if problem.seed(Stream::Snapshot, *epochs).child(*position as u64).value()
-                    % *position as u64
-                    == 0 =>
-            {
+            Snapshot::Random if draw.is_multiple_of(*position as u64) => {
                 (self.candidate, *summed) = (Some(weights.clone()), 1);
             }
             Snapshot::Average if done > 0.5 => {

@@ -19,6 +19,8 @@ pub(super) struct S4qn {
     pairs: Pairs,
 }
 
+type Base<'a> = Box<dyn FnMut(&Vector) -> Result<Vector> + 'a>;
+
 /// A matrix given as a function of host vectors.
 struct Operator<'a, F>(Oracle<'a>, F);
 
@@ -46,7 +48,7 @@ impl S4qn {
     ) -> Result<Vector> {
         let (sample, at, seed) =
             (batch[..batch.len().min(BASE_SAMPLES)].to_vec(), oracle.tensor(weights), Seed::new(0));
-        let mut base: Box<dyn FnMut(&Vector) -> Result<Vector>> = if fisher {
+        let mut base: Base = if fisher {
             let mut rows = Mat::zeros(weights.nrows(), sample.len());
             for (column, &row) in rows.col_iter_mut().zip(&sample) {
                 { column }.copy_from(vector(oracle.objective.gradient(&at, &vec![row], seed)?.gradient)?);
