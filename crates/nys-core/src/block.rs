@@ -14,6 +14,10 @@ pub(crate) const PIECE: usize = 1 << 22;
 /// Pieces start at multiples of this many columns. A tile of one vector stays in the L1 cache.
 pub(crate) const TILE: usize = 4096;
 
+/// Tiles in a piece, at most. Mesa's software Vulkan silently ends a loop after 65,535 turns, and an
+/// inner product there takes four entries a turn, or one if its length is odd.
+const WIDEST: usize = 60;
+
 /// A `[rows, dim]` matrix, cut along `dim`.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Block {
@@ -23,8 +27,8 @@ pub(crate) struct Block {
 
 /// The columns of each piece of a `[rows, dim]` block.
 pub(crate) fn spans(rows: usize, dim: usize) -> Vec<Range<usize>> {
-    let tiled = if rows * dim < PIECE / 2 { 0 } else { dim / TILE * TILE };
-    let width = (PIECE / rows / TILE).max(1) * TILE;
+    let tiled = if rows * dim < PIECE / 2 && dim <= WIDEST / 4 * TILE { 0 } else { dim / TILE * TILE };
+    let width = (PIECE / rows / TILE).clamp(1, WIDEST) * TILE;
     let whole = (0..tiled).step_by(width).map(|start| start..tiled.min(start + width));
     whole.chain((tiled < dim).then_some(tiled..dim)).collect()
 }

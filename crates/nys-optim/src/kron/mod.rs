@@ -74,8 +74,12 @@ fn matrix_shape(shape: &[usize]) -> [usize; 2] {
 
 /// `[1, 1]`.
 fn squared_norm(matrix: &Tensor<2>) -> Tensor<2> {
-    // As products of a few long rows, this reads the matrix once and writes nothing.
+    // As products of a few rows, this reads the matrix once and writes nothing. Very long rows would
+    // leave a GPU idle, and software Vulkan cuts them short.
     let parts = (1..=64).rfind(|&parts| matrix.shape().num_elements().is_multiple_of(parts)).unwrap_or(1);
+    if matrix.shape().num_elements() / parts > 1 << 15 {
+        return matrix.clone().square().sum().reshape([1, 1]);
+    }
     matrix
         .clone()
         .reshape([parts as i64, 1, -1])
