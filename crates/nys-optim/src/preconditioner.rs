@@ -52,6 +52,7 @@ impl NysPreconditionerConfig {
 /// use nys_optim::{ModuleCurvature, NysPreconditionerConfig};
 ///
 /// let device = Device::default().autodiff();
+/// device.seed(0);
 /// let mut model = LinearConfig::new(3, 1).init(&device);
 /// let loss = |model: &Linear| (model.forward(Tensor::<2>::ones([1, 3], &device)) - 5.0).square().mean();
 ///

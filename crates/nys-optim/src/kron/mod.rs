@@ -34,14 +34,15 @@ const LONG_SIDE: usize = 2048;
 /// use nys_optim::NysKronConfig;
 ///
 /// let device = Device::default().autodiff();
+/// device.seed(0);
 /// let mut model = LinearConfig::new(8, 4).init(&device);
 /// let x = Tensor::<2>::random([32, 8], Distribution::Default, &device);
 ///
 /// let mut optim = NysKronConfig::new().init();
-/// for _ in 0..200 {
+/// for step in 0..200 {
 ///     let loss = model.forward(x.clone()).square().mean();
 ///     let grads = GradientsParams::from_grads(loss.backward(), &model);
-///     model = optim.step(1e-2, model, grads);
+///     model = optim.step(0.05 * f64::from(200 - step) / 200.0, model, grads);
 /// }
 /// assert!(model.forward(x).square().mean().into_scalar::<f32>() < 1e-2);
 /// ```

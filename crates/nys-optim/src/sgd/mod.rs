@@ -90,6 +90,7 @@ impl NysSgdConfig {
 /// use nys_optim::{Loss, NysSgdConfig};
 ///
 /// let device = Device::default().autodiff();
+/// device.seed(0);
 /// let mut model = LinearConfig::new(2, 1).init(&device);
 /// let x = Tensor::<2>::from_floats([[1.0, 0.0], [0.0, 30.0], [1.0, 30.0], [0.0, 0.0]], &device);
 /// let y = x.clone().sum_dim(1);

@@ -104,6 +104,7 @@ impl NysSvrgConfig {
 /// use nys_optim::{Loss, NysSvrgConfig, Stop};
 ///
 /// let device = Device::default().autodiff();
+/// device.seed(0);
 /// let model = LinearConfig::new(5, 1).init(&device);
 /// let random = |width| Tensor::<2>::random([64, width], Distribution::Default, &device);
 /// let data: Vec<_> = (0..16).map(|_| ((random(5), random(1)), 64)).collect();
