@@ -7,7 +7,7 @@ use burn::optim::{GradientsParams, SgdConfig};
 use burn::tensor::{Device, Tensor};
 use nys_core::{Preconditioner, Seed, SketchConfig};
 use nys_lab::backend::Backend;
-use nys_linear::{Dataset, Features, LinearConfig};
+use nys_linear::{Dataset, Features, LinearModelConfig};
 use nys_optim::*;
 
 #[global_allocator]
@@ -139,7 +139,7 @@ fn linear_fits(device: &Device) -> bool {
         let data = Dataset::new(Features::dense(values, COLUMNS).unwrap(), labels).unwrap();
         let fit = || {
             let start = Instant::now();
-            (peak(|| LinearConfig::new().fit(&data, device).unwrap()), start.elapsed().as_secs_f64())
+            (peak(|| LinearModelConfig::new().fit(&data, device).unwrap()), start.elapsed().as_secs_f64())
         };
         let (bytes, seconds) = (0..5).map(|_| fit()).min_by(|a, b| a.1.total_cmp(&b.1)).unwrap();
         let held = (4 * rows * COLUMNS) as f64;

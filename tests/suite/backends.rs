@@ -1,12 +1,13 @@
 //! What needs all three backends in one build.
 
 use burn::module::{Module, Param};
+use burn::optim::Optimizer;
 use burn::tensor::distributed::{DistributedConfig, ReduceOperation};
-use burn::tensor::{DType, Device, Tensor};
+use burn::tensor::{DType, Device, Tensor, TensorData};
 use burn::train::ExecutionStrategy;
 use nys_lab::backend::Backend;
-use nys_linear::{Dataset, Features, LinearConfig};
-use nys_optim::{Error, NysSgdConfig, Space};
+use nys_linear::{Dataset, Features, LinearLoss, LinearModelConfig};
+use nys_optim::{Error, NysKronConfig, NysSgdConfig, Objective, Seed, Space};
 
 use crate::learner::{Plan, shards_match_the_joined_batch};
 use crate::support::dense::{Problem, upload};
@@ -67,6 +68,32 @@ fn a_basis_larger_than_wgpus_biggest_buffer_works() {
 }
 
 #[test]
+fn very_long_sides_agree_across_backends() {
+    // Odd, and longer than the loops of software Vulkan.
+    const LONG: usize = 100_001;
+    let [flex, wgpu] = [0, 2].map(|backend| {
+        let device = devices()[backend].clone().inner();
+        let random = |seed| {
+            let values = Seed::new(seed).normals().take(2 * LONG).map(|x| x as f32).collect();
+            Tensor::<2>::from_data(TensorData::new::<f32, _>(values, [LONG, 2]), &device)
+        };
+        let kron = NysKronConfig::new().with_rank(4).build().unwrap();
+        let (weights, _) = (0..3).fold((random(0).zeros_like(), None), |(weights, state), _| {
+            kron.step(1.0, weights, random(0) + random(1) * 0.5, state)
+        });
+        let labels = host(random(0).narrow(1, 0, 1) * 3.0);
+        let data = Dataset::new(Features::from_tensor(random(0)).unwrap(), labels).unwrap();
+        let objective =
+            LinearModelConfig::new().with_loss(LinearLoss::LeastSquares).objective(&data, &device).unwrap();
+        let gradient = objective.full_gradient(&objective.space().zeros(), Seed::new(0)).unwrap().gradient;
+        // The columns have unit variance and are independent.
+        assert_near(&host(gradient), &[-3.0, 0.0], 2e-2, backend);
+        host(weights)
+    });
+    assert_near(&wgpu, &flex, 2e-2, "NysKron");
+}
+
+#[test]
 fn f64_on_wgpu_is_either_right_or_refused() {
     let [flex, _, wgpu] = devices();
     let step = |device: &Device| {
@@ -93,7 +120,7 @@ fn tensors_of_every_backend_are_features() {
             problem.y.clone(),
         )
         .unwrap();
-        let model = LinearConfig::new().with_l2(1e-3).fit(&data, &device).unwrap().model;
+        let model = LinearModelConfig::new().with_l2(1e-3).fit(&data, &device).unwrap().model;
         assert_near(&[model.objective(&data, 1e-3).unwrap()], &[problem.minimum()], 1e-6, device);
     }
 }

@@ -1,7 +1,7 @@
 //! The paper's baselines, on a known optimum.
 
 use nys_lab::paper::baselines::{Baseline, BaselineRun};
-use nys_linear::{Dataset, LinearConfig};
+use nys_linear::{Dataset, LinearModelConfig};
 
 use crate::linear::sparse;
 use crate::support::dense::{Problem, from_rows};
@@ -12,7 +12,7 @@ fn gap(baseline: Baseline, batch_size: usize) -> f64 {
     let problem = Problem::logistic(0, 256, 12, 1e-3);
     let data = Dataset::new(sparse(&problem.x), problem.y.clone()).unwrap();
     let objective =
-        LinearConfig::paper().with_batch_size(batch_size).objective(&data, &wide_device()).unwrap();
+        LinearModelConfig::paper().with_batch_size(batch_size).objective(&data, &wide_device()).unwrap();
     let minimum = problem.minimum();
     let gaps = [3.0, 0.5, 0.05].into_iter().filter_map(|lr| {
         let mut run =

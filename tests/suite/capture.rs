@@ -2,7 +2,8 @@
 
 use burn::optim::Optimizer;
 use burn::tensor::{DType, Device, Tensor};
-use nys_core::{Preconditioner, Sketch, Space, to_host};
+use nys_core::internal::to_host;
+use nys_core::{Preconditioner, Sketch, Space};
 use nys_optim::{NysKron, NysKronConfig};
 
 use crate::support::dense::{gaussian, upload};

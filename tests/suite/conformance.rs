@@ -375,8 +375,26 @@ fn a_rank_over_the_memory_budget_is_refused_before_any_work() {
 }
 
 #[test]
+fn a_refresh_after_freezing_reports_its_restart() {
+    let (mut preconditioner, batch) =
+        (NysPreconditionerConfig::new().with_rank(2).init(), data().remove(0).0);
+    let mut refresh = |net: &Net| {
+        preconditioner
+            .refresh(net, ModuleCurvature::new(net, |net| net.loss(&batch)).unwrap())
+            .unwrap()
+            .warning
+    };
+    let net = Net::new(&device());
+    assert_eq!(refresh(&net), None);
+    assert_eq!(refresh(&Net { first: net.first.clone().freeze(), ..net }), Some(Warning::Restarted));
+}
+
+#[test]
 fn optimizers_can_cross_threads() {
     fn shareable<T: Send + Sync + Clone>(_: T) {}
+    fn sendable<T: Send + Sync>() {}
+    sendable::<(Loss, StepError<Net>, NysKron, NysKronState, Sketch, NysLearner<Net, Batch, ()>)>();
+    sendable::<(nys_linear::Fit, nys_linear::Dataset, nys_linear::LinearObjective, nys_linear::Error)>();
     shareable((NysSgdConfig::new().init(), NysSvrgConfig::new().init(), NysNewtonCgConfig::new().init()));
     let error = std::thread::spawn(|| {
         NysPreconditionerConfig::new().init().apply(&Net::new(&device()), Default::default())

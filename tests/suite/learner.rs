@@ -194,6 +194,25 @@ fn a_resumed_learner_equals_the_unbroken_one() {
 }
 
 #[test]
+fn a_checkpoint_of_format_1_resumes() {
+    let (stored, folder) = (crate::records::fixtures().join("learner"), folder());
+    let copy = folder.path().join("checkpoint");
+    std::fs::create_dir(&copy).unwrap();
+    for file in std::fs::read_dir(stored.join("checkpoint")).unwrap().map(std::io::Result::unwrap) {
+        std::fs::copy(file.path(), copy.join(file.file_name())).unwrap();
+    }
+    // It was saved after one epoch, and `next` is the unbroken run after two.
+    let plan = Plan { resume: Some(1), ..epochs(2) };
+    let (net, _) = launch(false, Net::new(&device()), folder.path(), &three_batches(), plan).unwrap();
+    assert_near(
+        &floats(&net),
+        &floats(&Net::new(&device()).load_file(stored.join("next.bpk"))),
+        5e-3,
+        "weights",
+    );
+}
+
+#[test]
 fn another_optimizers_checkpoint_is_an_error() {
     let (data, folder) = (three_batches(), folder());
     let resume = || Plan { resume: Some(1), ..epochs(2) };

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use nys_linear::{Dataset, Error, LibsvmReader, LinearConfig, LinearModel, Result};
+use nys_linear::{Dataset, Error, LibsvmReader, LinearModel, LinearModelConfig, Result};
 use nys_optim::Seed;
 
 use crate::support::{normals, wide_device};
@@ -151,7 +151,7 @@ fn mistakes_get_the_file_the_line_and_the_cause() {
 fn labels_of_any_two_values_give_one_model() {
     let weights = |[low, high]: [&str; 2]| {
         let data = read(format!("{high} 1:1 2:0.5\n{low} 2:1\n{low}\n{high} 1:0.3\n")).unwrap();
-        LinearConfig::new().fit(&data, &wide_device()).unwrap().model.weights().to_vec()
+        LinearModelConfig::new().fit(&data, &wide_device()).unwrap().model.weights().to_vec()
     };
     let expected = weights(["-1", "+1"]);
     assert!(expected[0] > 0.0 && expected[1] < 0.0);
@@ -176,7 +176,7 @@ fn train_and_test_share_their_first_index_and_may_differ_in_width() {
 
     for test in ["1 1:2\n", "1 1:2 9:100\n"] {
         let (train, test) = pair("1 1:1 3:1\n0 2:1\n", test);
-        let model = LinearConfig::new().fit(&train, &wide_device()).unwrap().model;
+        let model = LinearModelConfig::new().fit(&train, &wide_device()).unwrap().model;
         assert_eq!(model.scores(test.features()).unwrap(), [2.0 * model.weights()[0]]);
     }
 }

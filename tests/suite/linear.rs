@@ -73,7 +73,7 @@ fn hard_problems_reach_the_gap_with_no_setting() {
             let problem = Problem { loss, ..case.clone() };
             for features in storages(&problem.x) {
                 let data = Dataset::new(features, problem.y.clone()).unwrap();
-                let fit = LinearConfig::new()
+                let fit = LinearModelConfig::new()
                     .with_loss(loss)
                     .with_intercept(intercept)
                     .fit(&data, &wide_device())
@@ -99,7 +99,7 @@ fn the_proven_gap_is_never_below_the_true_one() {
         problem.x = changed(&problem.x, |_, j, x| x * (1 + j * seed as usize) as f64 + (seed % 5) as f64);
         let (data, intercept) = (Dataset::new(sparse(&problem.x), problem.y.clone()).unwrap(), seed % 2 == 1);
         let config =
-            LinearConfig::new().with_loss(problem.loss).with_l2(problem.l2).with_intercept(intercept);
+            LinearModelConfig::new().with_loss(problem.loss).with_l2(problem.l2).with_intercept(intercept);
         let problem = if intercept { with_ones(&problem) } else { problem };
         for (solver, epochs) in
             [(Solver::NewtonCg, 2), (Solver::NewtonCg, 4), (Solver::Svrg, 6), (Solver::Sgd, 3)]
@@ -129,7 +129,7 @@ fn closed_forms_match_the_reference_on_every_storage() {
         let problem = Problem { loss, ..problem.clone() };
         let data = Dataset::new(features, problem.y.clone()).unwrap();
         // A fixed step keeps the data's own scale.
-        let objective = LinearConfig::paper().with_loss(loss).objective(&data, &device()).unwrap();
+        let objective = LinearModelConfig::paper().with_loss(loss).objective(&data, &device()).unwrap();
         let (space, batch) = (objective.space(), Seed::new(1).choose(5001, 37));
         let (at, tolerance) = (space.tensor(entries(&weights), [43]), 1e3 * space.epsilon());
         for (sample, part) in [(Sample::Batch(&batch), problem.rows(&batch)), (Sample::All, problem.clone())]
@@ -165,13 +165,13 @@ fn closed_forms_match_the_reference_on_every_storage() {
 fn every_solver_fits_on_the_device_under_test() {
     let problem = Problem::logistic(8, 600, 10, 1e-3);
     let data = Dataset::new(storages(&problem.x)[2].clone(), problem.y.clone()).unwrap();
-    let config = LinearConfig::new().with_l2(1e-3).with_max_epochs(25).with_batch_size(50);
+    let config = LinearModelConfig::new().with_l2(1e-3).with_max_epochs(25).with_batch_size(50);
     for (config, most) in [
         (config.clone().with_solver(Solver::NewtonCg), 1e-6),
         (config.clone().with_solver(Solver::Svrg).with_least_squares_start(true), 1e-6),
         (config.with_solver(Solver::Sgd), 1e-2),
         (
-            LinearConfig::paper()
+            LinearModelConfig::paper()
                 .with_l2(1e-3)
                 .with_batch_size(20)
                 .with_damping(0.03)
@@ -196,7 +196,7 @@ fn the_automatic_solver_follows_the_problem_and_falls_back() {
             .collect();
         let data = Dataset::new(Features::dense(values, columns).unwrap(), labels).unwrap();
         let mut epochs = Vec::new();
-        let config = LinearConfig::new().with_l2(1e-2).with_tolerance(tolerance);
+        let config = LinearModelConfig::new().with_l2(1e-2).with_tolerance(tolerance);
         let fit = config.fit_observed(&data, &wide_device(), |report| {
             epochs.push(report.epochs);
             ControlFlow::Continue(())
@@ -218,7 +218,7 @@ fn softmax_on_two_classes_is_logistic_regression_at_half_the_penalty() {
     let labels: Vec<f64> = problem.y.iter().map(|y| if *y > 0.0 { 7.0 } else { 3.0 }).collect();
     for (features, intercept) in storages(&problem.x).into_iter().zip([true, false, true]) {
         let data = Dataset::new(features, labels.clone()).unwrap();
-        let config = LinearConfig::new().with_intercept(intercept);
+        let config = LinearModelConfig::new().with_intercept(intercept);
         let softmax = config
             .clone()
             .with_loss(LinearLoss::Softmax)
@@ -246,7 +246,7 @@ fn a_sample_weight_counts_as_repeats() {
     let weights: Vec<f64> = (0..90).map(|row| 0.5 * f64::from(row % 3)).collect();
     let data =
         Dataset::new(sparse(&problem.x), problem.y.clone()).unwrap().with_sample_weights(&weights).unwrap();
-    let model = LinearConfig::new().with_l2(1e-3).fit(&data, &wide_device()).unwrap().model;
+    let model = LinearModelConfig::new().with_l2(1e-3).fit(&data, &wide_device()).unwrap().model;
     assert!(gap(&problem.rows(&repeats), &model) < 1e-6);
     assert_near(
         &[model.objective(&data, 1e-3).unwrap()],
@@ -263,8 +263,11 @@ fn the_least_squares_start_is_the_ridge_solution() {
         &shifted(&(problem.x.transpose() * &problem.x / 200.0), 1e-2),
         &(problem.x.transpose() * from_rows(&problem.y, 1) / 200.0),
     );
-    let config =
-        LinearConfig::paper().with_l2(1e-2).with_lr(1e-12).with_max_epochs(1).with_least_squares_start(true);
+    let config = LinearModelConfig::paper()
+        .with_l2(1e-2)
+        .with_lr(1e-12)
+        .with_max_epochs(1)
+        .with_least_squares_start(true);
     let model =
         config.fit(&Dataset::new(sparse(&problem.x), problem.y).unwrap(), &wide_device()).unwrap().model;
     assert_near(model.weights(), &entries(&ridge), 2e-3, "start");
@@ -283,7 +286,7 @@ fn kernel_logistic_regression_is_logistic_regression_on_the_gram_matrix() {
     let problem = Problem { x: gram, y: y.clone(), loss: LinearLoss::Logistic, l2: 1e-4, intercept: false };
     let (new_x, new_y) = rings(13, 300);
     for features in storages(&x) {
-        let model = LinearConfig::new()
+        let model = LinearModelConfig::new()
             .with_rbf_gamma(0.7)
             .fit(&Dataset::new(features, y.clone()).unwrap(), &wide_device())
             .unwrap()
@@ -298,8 +301,8 @@ fn models_load_as_they_were_saved_and_bad_files_are_refused() {
     let (folder, (x, y)) = (tempfile::tempdir().unwrap(), rings(14, 30));
     let (path, data) = (folder.path().join("model"), Dataset::new(sparse(&x), y).unwrap());
     for config in [
-        LinearConfig::new().with_rbf_gamma(0.5),
-        LinearConfig::new().with_loss(LinearLoss::Softmax).with_intercept(true),
+        LinearModelConfig::new().with_rbf_gamma(0.5),
+        LinearModelConfig::new().with_loss(LinearLoss::Softmax).with_intercept(true),
     ] {
         let model = config.fit(&data, &wide_device()).unwrap().model;
         model.save(&path).unwrap();
@@ -332,7 +335,7 @@ fn models_of_format_1_open_whole() {
 #[test]
 fn bad_data_and_settings_are_typed_errors() {
     let features = || Features::dense(vec![1.0, 2.0, 3.0], 1).unwrap();
-    let fit = |config: LinearConfig, labels: [f64; 3]| {
+    let fit = |config: LinearModelConfig, labels: [f64; 3]| {
         config.fit(&Dataset::new(features(), labels.to_vec())?, &device())
     };
     let two = [0.0, 1.0, 1.0];
@@ -351,13 +354,16 @@ fn bad_data_and_settings_are_typed_errors() {
                 .unwrap_err(),
             "negative",
         ),
-        (fit(LinearConfig::new(), [1.0; 3]).unwrap_err(), "single class"),
-        (fit(LinearConfig::new(), [1.0, 2.0, 3.0]).unwrap_err(), "3 classes"),
-        (fit(LinearConfig::new().with_positive(vec![5.0]), two).unwrap_err(), "single class"),
-        (fit(LinearConfig::new().with_l2(f64::NAN), two).unwrap_err(), "`l2`"),
-        (fit(LinearConfig::new().with_batch_size(0), two).unwrap_err(), "`batch_size`"),
-        (fit(LinearConfig::paper().with_solver(Solver::NewtonCg), two).unwrap_err(), "`lr`"),
-        (fit(LinearConfig::new().with_rbf_gamma(1.0).with_memory_budget(35), two).unwrap_err(), "36 bytes"),
+        (fit(LinearModelConfig::new(), [1.0; 3]).unwrap_err(), "single class"),
+        (fit(LinearModelConfig::new(), [1.0, 2.0, 3.0]).unwrap_err(), "3 classes"),
+        (fit(LinearModelConfig::new().with_positive(vec![5.0]), two).unwrap_err(), "single class"),
+        (fit(LinearModelConfig::new().with_l2(f64::NAN), two).unwrap_err(), "`l2`"),
+        (fit(LinearModelConfig::new().with_batch_size(0), two).unwrap_err(), "`batch_size`"),
+        (fit(LinearModelConfig::paper().with_solver(Solver::NewtonCg), two).unwrap_err(), "`lr`"),
+        (
+            fit(LinearModelConfig::new().with_rbf_gamma(1.0).with_memory_budget(35), two).unwrap_err(),
+            "36 bytes",
+        ),
     ] {
         assert!(error.to_string().contains(cause), "{error}");
     }

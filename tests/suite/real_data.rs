@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use burn::tensor::DType;
 use faer::Mat;
 use nys_lab::data::{KnownSet, Optima};
-use nys_linear::{Dataset, LibsvmReader, LinearConfig, LinearLoss, Solver, Stop};
+use nys_linear::{Dataset, LibsvmReader, LinearLoss, LinearModelConfig, Solver, Stop};
 use nys_optim::NysSvrgConfig;
 
 use crate::support::dense::{Problem, from_rows};
@@ -22,7 +22,7 @@ fn optimum(name: &str, loss: &str, l2: f64) -> f64 {
 }
 
 /// A data set, and a config that knows its positive classes.
-fn open(name: &str, config: LinearConfig) -> (Dataset, LinearConfig) {
+fn open(name: &str, config: LinearModelConfig) -> (Dataset, LinearModelConfig) {
     let set = KnownSet::named(name).unwrap();
     (set.read(&folder(), false).unwrap().0, set.configure(config))
 }
@@ -31,7 +31,7 @@ fn open(name: &str, config: LinearConfig) -> (Dataset, LinearConfig) {
 #[ignore = "needs NYS_DATA"]
 fn all_36_optima_are_reached_with_no_setting() {
     for set in KnownSet::ALL {
-        let (data, config) = open(set.name, LinearConfig::new());
+        let (data, config) = open(set.name, LinearModelConfig::new());
         for (name, loss) in [("logistic", LinearLoss::Logistic), ("squared-hinge", LinearLoss::SquaredHinge)]
         {
             for l2 in [1e-2, 1e-3, 1e-4] {
@@ -51,10 +51,10 @@ fn all_36_optima_are_reached_with_no_setting() {
 #[test]
 #[ignore = "needs NYS_DATA"]
 fn svrg_converges_within_its_epochs() {
-    let tuned =
-        ["a9a", "w8a", "mnist", "real-sim.3k"].map(|name| (name, LinearConfig::new().with_max_epochs(12)));
+    let tuned = ["a9a", "w8a", "mnist", "real-sim.3k"]
+        .map(|name| (name, LinearModelConfig::new().with_max_epochs(12)));
     let paper =
-        ["a9a", "w8a"].map(|name| (name, LinearConfig::paper().with_damping(0.1).with_max_epochs(35)));
+        ["a9a", "w8a"].map(|name| (name, LinearModelConfig::paper().with_damping(0.1).with_max_epochs(35)));
     for (name, config) in tuned.into_iter().chain(paper) {
         let (data, config) = open(name, config.with_solver(Solver::Svrg));
         for seed in 0..3 {
@@ -108,8 +108,11 @@ fn softmax_and_least_squares_agree_with_scikit_learn() {
     ] {
         let data = LibsvmReader::new().read(folder().join(name)).unwrap();
         for (intercept, optimum) in [false, true].into_iter().zip(optima) {
-            let fit =
-                LinearConfig::new().with_loss(loss).with_intercept(intercept).fit(&data, &device()).unwrap();
+            let fit = LinearModelConfig::new()
+                .with_loss(loss)
+                .with_intercept(intercept)
+                .fit(&data, &device())
+                .unwrap();
             assert_eq!(fit.report.stop, Some(Stop::Converged));
             assert_near(&[fit.model.objective(&data, 1e-4).unwrap()], &[optimum], 1e-6, (name, intercept));
         }

@@ -7,7 +7,7 @@ use burn::module::Module;
 use burn::optim::{AdamWConfig, GradientsParams};
 use burn::tensor::DType;
 use burn::train::TrainStep;
-use nys_linear::{LinearConfig, LinearModel};
+use nys_linear::{LinearModel, LinearModelConfig};
 use nys_optim::*;
 
 use crate::support::net::*;
@@ -194,5 +194,5 @@ fn configs_of_format_1_open_whole() {
     check::<NysNewtonCgConfig>("newtoncg");
     check::<NysPreconditionerConfig>("preconditioner");
     check::<NysKronConfig>("kron");
-    check::<LinearConfig>("linear");
+    check::<LinearModelConfig>("linear");
 }

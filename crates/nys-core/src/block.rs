@@ -5,7 +5,8 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 use faer::Mat;
 
-use crate::{Result, Space, to_host};
+use crate::internal::{LONGEST_PRODUCT, to_host};
+use crate::{Result, Space};
 
 /// Entries in a piece: 16 MB of f32, far below wgpu's 128 MB limit on a buffer, and small enough
 /// that rewriting a block piece by piece needs little extra memory.
@@ -14,9 +15,8 @@ pub(crate) const PIECE: usize = 1 << 22;
 /// Pieces start at multiples of this many columns. A tile of one vector stays in the L1 cache.
 pub(crate) const TILE: usize = 4096;
 
-/// Tiles in a piece, at most. Mesa's software Vulkan silently ends a loop after 65,535 turns, and an
-/// inner product there takes four entries a turn, or one if its length is odd.
-const WIDEST: usize = 60;
+/// Tiles in a piece, at most. Whole tiles are read four entries at a time.
+const WIDEST: usize = 4 * LONGEST_PRODUCT / TILE;
 
 /// A `[rows, dim]` matrix, cut along `dim`.
 #[derive(Debug, Clone, Default)]
@@ -27,7 +27,7 @@ pub(crate) struct Block {
 
 /// The columns of each piece of a `[rows, dim]` block.
 pub(crate) fn spans(rows: usize, dim: usize) -> Vec<Range<usize>> {
-    let tiled = if rows * dim < PIECE / 2 && dim <= WIDEST / 4 * TILE { 0 } else { dim / TILE * TILE };
+    let tiled = if rows * dim < PIECE / 2 && dim <= LONGEST_PRODUCT { 0 } else { dim / TILE * TILE };
     let width = (PIECE / rows / TILE).clamp(1, WIDEST) * TILE;
     let whole = (0..tiled).step_by(width).map(|start| start..tiled.min(start + width));
     whole.chain((tiled < dim).then_some(tiled..dim)).collect()

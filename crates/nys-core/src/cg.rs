@@ -2,7 +2,8 @@
 
 use burn::tensor::Tensor;
 
-use crate::{Curvature, Error, Preconditioner, Result, dot};
+use crate::internal::{check_size, dot};
+use crate::{Curvature, Error, Preconditioner, Result};
 
 /// Conjugate gradients for `(curvature + shift I) x = b`, from `x = 0`.
 ///
@@ -89,8 +90,8 @@ impl CgConfig {
         b: Tensor<1>,
         preconditioner: Option<&Preconditioner>,
     ) -> Result<CgSolution> {
-        Error::check_setting("shift", self.shift, self.shift >= 0.0, "zero or positive")?;
-        Error::check_setting("tolerance", self.tolerance, self.tolerance >= 0.0, "zero or positive")?;
+        check_size("shift", self.shift)?;
+        check_size("tolerance", self.tolerance)?;
         let space = curvature.space();
         space.check("right-hand side", &b)?;
         let precondition = |vector: &Tensor<1>| match preconditioner {

@@ -63,18 +63,3 @@ pub enum Error {
     #[error("unusable record: {0}")]
     Record(String),
 }
-
-impl Error {
-    /// Succeeds if `value` is finite and `in_range`; otherwise an [`Error::InvalidSetting`].
-    pub fn check_setting(
-        field: &'static str,
-        value: f64,
-        in_range: bool,
-        expected: &'static str,
-    ) -> Result<()> {
-        if in_range && value.is_finite() {
-            return Ok(());
-        }
-        Err(Self::InvalidSetting { field, value, expected })
-    }
-}

@@ -23,6 +23,8 @@ mod block;
 mod cg;
 mod curvature;
 mod error;
+#[doc(hidden)]
+pub mod internal;
 mod nystrom;
 mod power;
 mod preconditioner;
@@ -37,5 +39,5 @@ pub use error::{Error, Result};
 pub use preconditioner::Preconditioner;
 pub use seed::Seed;
 pub use sketch::{Sketch, SketchConfig};
-pub use space::{Space, dot, to_host};
+pub use space::Space;
 pub use test_matrix::TestMatrix;

@@ -2,7 +2,8 @@
 
 use burn::tensor::Tensor;
 
-use crate::{Error, Result, Seed, Space, dot};
+use crate::internal::{check_count, dot};
+use crate::{Error, Result, Seed, Space};
 
 /// The largest size of an eigenvalue of `metric * operator`, from below. `operator` is symmetric,
 /// and `metric` positive definite; norms are taken in the metric, where their product is symmetric.
@@ -12,7 +13,7 @@ pub(crate) fn spectral_radius(
     metric: impl Fn(Tensor<1>) -> Result<Tensor<1>>,
     iterations: usize,
 ) -> Result<f64> {
-    Error::check_setting("iterations", iterations as f64, iterations > 0, "at least 1")?;
+    check_count("iterations", iterations)?;
     let start = Seed::new(0).normals().take(space.dim()).collect();
     let mut vector = space.tensor(start, [space.dim()]);
     let mut iteration = 0;

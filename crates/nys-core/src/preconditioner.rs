@@ -2,15 +2,27 @@
 
 use burn::tensor::Tensor;
 
+use crate::internal::check_positive;
 use crate::nystrom::orthonormality;
 use crate::power::spectral_radius;
-use crate::{Curvature, Error, Result, Sketch};
+use crate::{Curvature, Result, Sketch};
 
 /// The smallest damping: its reciprocal times a gradient stays far inside f32's range.
 const SMALLEST_DAMPING: f64 = 1e-24;
 
 /// `(N + damping I)^-1` for a [`Sketch`] `N`: the paper's `B`. It is positive definite for any
-/// sketch. The [crate's example](crate) builds and applies one.
+/// sketch.
+///
+/// ```
+/// use burn::tensor::{Device, Tensor};
+/// use nys_core::{DenseCurvature, Preconditioner, SketchConfig};
+///
+/// let mut matrix = DenseCurvature::new(Tensor::ones([20, 20], &Device::default()))?;
+/// let inverse = Preconditioner::new(SketchConfig::new(2).sketch(&mut matrix, None)?, 0.1)?;
+/// // The sketch is exact, so every preconditioned eigenvalue is 1.
+/// assert!((inverse.smoothness(&mut matrix, 0.1, 5)? - 1.0).abs() < 1e-2);
+/// # Ok::<(), nys_core::Error>(())
+/// ```
 #[derive(Debug, Clone)]
 pub struct Preconditioner {
     sketch: Sketch,
@@ -25,7 +37,7 @@ impl Preconditioner {
     /// Damping below 4e-6 of the largest eigenvalue (4e-13 in f64) is raised to that: any less,
     /// and rounding in the basis could make the inverse indefinite.
     pub fn new(sketch: Sketch, damping: f64) -> Result<Self> {
-        Error::check_setting("damping", damping, damping > 0.0, "positive")?;
+        check_positive("damping", damping)?;
         let largest = sketch.eigenvalues().first().copied().unwrap_or(0.0);
         let damping = damping.max(4.0 * orthonormality(sketch.space()) * largest).max(SMALLEST_DAMPING);
         let gains = sketch.gains(|value| -value / (value + damping));

@@ -1,8 +1,11 @@
 //! The Nyström sketch.
 
+use std::ops::Range;
+
 use burn::tensor::Tensor;
 
 use crate::block::{Block, spans};
+use crate::internal::{check_count, check_positive, check_setting};
 use crate::nystrom::decompose;
 use crate::power::spectral_radius;
 use crate::test_matrix::TestVectors;
@@ -44,8 +47,8 @@ impl SketchConfig {
     /// Sketches `curvature`, in `O(dim * vectors)` memory. A warm start begins from `previous`.
     pub fn sketch(&self, curvature: &mut dyn Curvature, previous: Option<&Sketch>) -> Result<Sketch> {
         let vectors = self.vectors.unwrap_or(self.rank);
-        Error::check_setting("rank", self.rank as f64, self.rank > 0, "at least 1")?;
-        Error::check_setting("vectors", vectors as f64, vectors >= self.rank, "at least `rank`")?;
+        check_count("rank", self.rank)?;
+        check_setting("vectors", vectors as f64, vectors >= self.rank, "at least `rank`")?;
         let space = curvature.space();
         if let Some(previous) = previous {
             previous.check(&space)?;
@@ -102,10 +105,14 @@ impl Sketch {
     /// that gathers the products itself, over many steps say.
     pub fn from_products(test: Tensor<2>, products: Tensor<2>) -> Result<Self> {
         let (space, vectors) = (Space::of(&test)?, test.dims()[0]);
-        Error::check_setting("vectors", vectors as f64, vectors > 0, "at least 1")?;
+        check_count("vectors", vectors)?;
         check_products(&space, vectors, &products)?;
-        let products = Block { pieces: vec![products] };
-        let core = products.inner_products(|_, _| test.clone())?;
+        let part =
+            |whole: &Tensor<2>, span: Range<usize>| whole.clone().inner().narrow(1, span.start, span.len());
+        let products = Block {
+            pieces: spans(vectors, space.dim()).into_iter().map(|span| part(&products, span)).collect(),
+        };
+        let core = products.inner_products(|span, _| part(&test, span))?;
         Self::from_core(products, &core, vectors, space)
     }
 
@@ -165,7 +172,7 @@ impl Sketch {
 
     /// `trace(N (N + shift I)^-1)`: a lower bound on the curvature's effective dimension.
     pub fn effective_dimension(&self, shift: f64) -> Result<f64> {
-        Error::check_setting("shift", shift, shift > 0.0, "positive")?;
+        check_positive("shift", shift)?;
         Ok(self.eigenvalues.iter().map(|value| value / (value + shift)).sum())
     }
 

@@ -1,7 +1,8 @@
-//! Where vectors live, and traffic between that place and the host.
+//! Where vectors live.
 
 use burn::tensor::{DType, Device, Tensor, TensorData};
 
+use crate::internal::{check_count, to_host};
 use crate::{Error, Result};
 
 /// The length, number type and device of the vectors that an operator acts on.
@@ -15,7 +16,7 @@ pub struct Space {
 impl Space {
     /// Vectors of `dim` entries (the paper's `d`). Fails if `dim` is 0, or `dtype` is a half type.
     pub fn new(dim: usize, dtype: DType, device: &Device) -> Result<Self> {
-        Error::check_setting("dim", dim as f64, dim > 0, "at least 1")?;
+        check_count("dim", dim)?;
         if !matches!(dtype, DType::F32 | DType::F64) {
             return Err(Error::Precision(format!(
                 "curvature needs F32 or F64, not {dtype:?}: keep the parameters in F32, \
@@ -102,19 +103,4 @@ impl Space {
         }
         Err(Error::Precision(format!("f64 does not work on {:?}: use f32, or a CPU backend", self.device)))
     }
-}
-
-/// Reads a tensor back, row-major, widening it on the host.
-pub fn to_host<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f64>> {
-    tensor.try_into_vec_as::<f64>().map_err(|error| Error::Device(error.to_string()))
-}
-
-/// The inner product of two vectors of one [`Space`], read back from the device.
-pub fn dot(a: &Tensor<1>, b: &Tensor<1>) -> Result<f64> {
-    let product = match a.dtype() {
-        // CPU backends vectorise an f64 matrix product, but not an f64 sum.
-        DType::F64 => a.clone().reshape([1, -1]).matmul(b.clone().reshape([-1, 1])).reshape([1]),
-        _ => a.clone().dot(b.clone()),
-    };
-    Ok(to_host(product)?[0])
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
-use nys_linear::{Error, LinearConfig, LinearLoss, LinearModel, Report, Solver, Stop};
+use nys_linear::{Error, LinearLoss, LinearModel, LinearModelConfig, Report, Solver, Stop};
 use serde_json::json;
 
 use crate::backend::Backend;
@@ -126,23 +126,24 @@ pub struct Args {
 }
 
 impl Args {
-    fn config(&self) -> LinearConfig {
+    fn config(&self) -> LinearModelConfig {
         fn set<T>(
-            config: LinearConfig,
+            config: LinearModelConfig,
             value: Option<T>,
-            with: fn(LinearConfig, T) -> LinearConfig,
-        ) -> LinearConfig {
+            with: fn(LinearModelConfig, T) -> LinearModelConfig,
+        ) -> LinearModelConfig {
             value.into_iter().fold(config, with)
         }
         let solver = SOLVERS.iter().find(|(name, _)| *name == self.optimizer).map(|(_, solver)| *solver);
-        let mut config = self.preset.map_or_else(LinearConfig::new, |Preset::Paper| LinearConfig::paper());
-        config = set(config, solver, LinearConfig::with_solver);
-        config = set(config, self.positive.clone(), LinearConfig::with_positive);
-        config = set(config, self.rbf, LinearConfig::with_rbf_gamma);
-        config = set(config, self.lr, LinearConfig::with_lr);
-        config = set(config, self.damping, LinearConfig::with_damping);
-        config = set(config, self.rank, LinearConfig::with_rank);
-        set(config, self.batch_size, LinearConfig::with_batch_size)
+        let mut config =
+            self.preset.map_or_else(LinearModelConfig::new, |Preset::Paper| LinearModelConfig::paper());
+        config = set(config, solver, LinearModelConfig::with_solver);
+        config = set(config, self.positive.clone(), LinearModelConfig::with_positive);
+        config = set(config, self.rbf, LinearModelConfig::with_rbf_gamma);
+        config = set(config, self.lr, LinearModelConfig::with_lr);
+        config = set(config, self.damping, LinearModelConfig::with_damping);
+        config = set(config, self.rank, LinearModelConfig::with_rank);
+        set(config, self.batch_size, LinearModelConfig::with_batch_size)
             .with_loss(self.loss.into())
             .with_l2(self.lambda)
             .with_intercept(self.intercept)

@@ -9,8 +9,9 @@ use burn::nn::Linear;
 use burn::optim::{GradientsParams, LBFGSConfig, LineSearchFn};
 use burn::tensor::activation::log_sigmoid;
 use burn::tensor::{Device, Tensor, TensorData};
-use nys_core::{Seed, dot, to_host};
-use nys_linear::{LinearConfig, LinearObjective};
+use nys_core::Seed;
+use nys_core::internal::{dot, to_host};
+use nys_linear::{LinearModelConfig, LinearObjective};
 use nys_optim::{NysSvrgConfig, Objective};
 use serde_json::json;
 
@@ -144,7 +145,8 @@ fn logistic(model: &Linear, (x, y): &Batch) -> Tensor<1> {
 /// Runs the command.
 pub fn run(args: &Args) -> Result<()> {
     let (device, (data, _)) = (Backend::default().device()?.autodiff(), read_linear(&args.data, None)?);
-    let config = args.positive.clone().into_iter().fold(LinearConfig::paper(), LinearConfig::with_positive);
+    let config =
+        args.positive.clone().into_iter().fold(LinearModelConfig::paper(), LinearModelConfig::with_positive);
     let race = Race { args, objective: config.objective(&data, &device)? };
     let middle = |run: &dyn Fn(u64) -> Result<f64>| {
         Ok::<_, anyhow::Error>(median((0..args.repeats).map(run).collect::<Result<Vec<_>>>()?))

@@ -101,7 +101,7 @@ fn race(
             lowest_rate_of_grid: *grid,
             step_ms: 1e3 * cost,
             seconds: steps as f64 * cost,
-            test_loss: search.median_loss(&Run { steps, ..run.clone() })?,
+            test_loss: search.outcomes(&Run { steps, ..run.clone() }, 3)?[1].test_loss,
         })
     };
     let adamw = search.tune(&Run::new(model, Optimizer::Adamw, full))?;

@@ -1,7 +1,7 @@
 //! What to fit, and how.
 
 use burn::tensor::Device;
-use nys_core::Error as CoreError;
+use nys_core::internal::{check_count, check_positive, check_setting, check_size};
 use serde::{Deserialize, Serialize};
 
 use crate::{Dataset, Features, LinearLoss, LinearObjective, Result};
@@ -23,10 +23,22 @@ pub enum Solver {
 }
 
 /// Settings of a fit, which minimises `mean(loss) + l2 / 2 * |weights|^2`. Whatever is not set tunes
-/// itself. The [crate's example](crate) uses one.
+/// itself.
+///
+/// ```
+/// use burn::tensor::Device;
+/// use nys_linear::{Dataset, Features, LinearModelConfig, LinearLoss};
+///
+/// // y = 2 x + 1
+/// let data = Dataset::new(Features::dense(vec![0.0, 1.0, 2.0, 3.0], 1)?, vec![1.0, 3.0, 5.0, 7.0])?;
+/// let config = LinearModelConfig::new().with_loss(LinearLoss::LeastSquares).with_intercept(true);
+/// let model = config.fit(&data, &Device::default())?.model;
+/// assert!((model.weights()[0] - 2.0).abs() < 1e-2 && (model.intercepts()[0] - 1.0).abs() < 1e-2);
+/// # Ok::<(), nys_linear::Error>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct LinearConfig {
+pub struct LinearModelConfig {
     pub(crate) loss: LinearLoss,
     pub(crate) l2: f64,
     pub(crate) intercept: bool,
@@ -45,7 +57,7 @@ pub struct LinearConfig {
     pub(crate) seed: u64,
 }
 
-impl Default for LinearConfig {
+impl Default for LinearModelConfig {
     fn default() -> Self {
         Self {
             loss: LinearLoss::default(),
@@ -68,80 +80,60 @@ impl Default for LinearConfig {
     }
 }
 
-impl burn::config::Config for LinearConfig {}
+nys_core::config!(LinearModelConfig {
+    /// Default: logistic.
+    with_loss(loss: LinearLoss) => loss;
+    /// The penalty's strength (the paper's `lambda`). At 0 no gap can be proven. Default: 1e-4.
+    with_l2(l2: f64) => l2;
+    /// Fits an intercept, which is not penalised. Default: false.
+    with_intercept(intercept: bool) => intercept;
+    /// Makes these labels +1, and all others -1. Default: of two labels, the larger is +1.
+    with_positive(positive: Vec<f64>) => positive;
+    /// Fits on `exp(-rbf_gamma |x - x_i|^2)` for each training row `x_i`, which takes
+    /// `4 rows^2` bytes. Default: on the features themselves.
+    with_rbf_gamma(rbf_gamma: f64) => rbf_gamma;
+    /// Starts from the least-squares fit, as the paper's experiments do. Default: from zero.
+    with_least_squares_start(least_squares_start: bool) => least_squares_start;
+    /// Default: automatic.
+    with_solver(solver: Solver) => solver;
+    /// Fixes the step of SGD or SVRG (the paper's `eta`). Default: from the curvature.
+    with_lr(lr: f64) => lr;
+    /// Fixes the sketch's damping (the paper's `rho`). Default: its smallest eigenvalue.
+    with_damping(damping: f64) => damping;
+    /// Fixes the sketch's rank. Default: follows the spectrum.
+    with_rank(rank: usize) => rank;
+    /// Rows in a batch of SGD or SVRG, at most. Default: from the data's size.
+    with_batch_size(batch_size: usize) => batch_size;
+    /// The gap sought: `objective / minimum - 1`. Default: 1e-6.
+    with_tolerance(tolerance: f64) => tolerance;
+    /// Epochs or Newton steps allowed. Default: 500.
+    with_max_epochs(max_epochs: usize) => max_epochs;
+    /// Bytes allowed for the sketch, and again for a kernel matrix. Default: 4 GiB.
+    with_memory_budget(memory_budget: u64) => memory_budget;
+    /// Seeds every random choice. Default: 0.
+    with_seed(seed: u64) => seed;
+});
 
-macro_rules! setters {
-    ($($(#[$doc:meta])* $method:ident($field:ident: $kind:ty);)*) => {$(
-        $(#[$doc])*
-        #[must_use]
-        pub fn $method(self, $field: $kind) -> Self {
-            Self { $field: $field.into(), ..self }
-        }
-    )*};
-}
-
-impl LinearConfig {
-    /// Logistic regression with an l2 strength of 1e-4 and no intercept, to a gap of 1e-6.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
+impl LinearModelConfig {
     /// [`new`](Self::new) with the optimizers' `paper` preset, batches of 128 and a rate of 1. The
     /// automatic solver is then SVRG.
     pub fn paper() -> Self {
         Self { paper: true, ..Self::default() }
     }
 
-    setters! {
-        /// Default: logistic.
-        with_loss(loss: LinearLoss);
-        /// The penalty's strength (the paper's `lambda`). At 0 no gap can be proven. Default: 1e-4.
-        with_l2(l2: f64);
-        /// Fits an intercept, which is not penalised. Default: false.
-        with_intercept(intercept: bool);
-        /// Makes these labels +1, and all others -1. Default: of two labels, the larger is +1.
-        with_positive(positive: Vec<f64>);
-        /// Fits on `exp(-rbf_gamma |x - x_i|^2)` for each training row `x_i`, which takes
-        /// `4 rows^2` bytes. Default: on the features themselves.
-        with_rbf_gamma(rbf_gamma: f64);
-        /// Starts from the least-squares fit, as the paper's experiments do. Default: from zero.
-        with_least_squares_start(least_squares_start: bool);
-        /// Default: automatic.
-        with_solver(solver: Solver);
-        /// Fixes the step of SGD or SVRG (the paper's `eta`). Default: from the curvature.
-        with_lr(lr: f64);
-        /// Fixes the sketch's damping (the paper's `rho`). Default: its smallest eigenvalue.
-        with_damping(damping: f64);
-        /// Fixes the sketch's rank. Default: follows the spectrum.
-        with_rank(rank: usize);
-        /// Rows in a batch of SGD or SVRG, at most. Default: from the data's size.
-        with_batch_size(batch_size: usize);
-        /// The gap sought: `objective / minimum - 1`. Default: 1e-6.
-        with_tolerance(tolerance: f64);
-        /// Epochs or Newton steps allowed. Default: 500.
-        with_max_epochs(max_epochs: usize);
-        /// Bytes allowed for the sketch, and again for a kernel matrix. Default: 4 GiB.
-        with_memory_budget(memory_budget: u64);
-        /// Seeds every random choice. Default: 0.
-        with_seed(seed: u64);
-    }
-
     /// Names the first invalid setting. A fit checks this too.
     pub fn validate(&self) -> Result<()> {
-        let counts =
-            [("rank", self.rank), ("batch_size", self.batch_size), ("max_epochs", Some(self.max_epochs))];
-        for (field, count) in counts {
-            CoreError::check_setting(field, 0.0, count != Some(0), "at least 1")?;
-        }
-        for (field, value) in [("rbf_gamma", self.rbf_gamma), ("lr", self.lr), ("damping", self.damping)] {
-            value.map_or(Ok(()), |value| CoreError::check_setting(field, value, value > 0.0, "positive"))?;
-        }
-        for (field, value) in [("l2", self.l2), ("tolerance", self.tolerance)] {
-            CoreError::check_setting(field, value, value >= 0.0, "zero or positive")?;
-        }
+        check_count("rank", self.rank)?;
+        check_count("batch_size", self.batch_size)?;
+        check_count("max_epochs", self.max_epochs)?;
+        check_positive("rbf_gamma", self.rbf_gamma)?;
+        check_positive("lr", self.lr)?;
+        check_positive("damping", self.damping)?;
+        check_size("l2", self.l2)?;
+        check_size("tolerance", self.tolerance)?;
         let stepless = self.solver == Solver::NewtonCg;
         let expected = "left out, with the paper's preset, for Newton-CG, which searches for its step";
-        Ok(self.fixed_step().map_or(Ok(()), |lr| CoreError::check_setting("lr", lr, !stepless, expected))?)
+        Ok(self.fixed_step().map_or(Ok(()), |lr| check_setting("lr", lr, !stepless, expected))?)
     }
 
     /// The objective alone, for an optimizer that you configure yourself. Give that the l2 strength.

@@ -6,7 +6,7 @@ use burn::tensor::{Device, Tensor};
 use nys_optim::{NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report, Stop};
 
 use crate::coordinates::Raw;
-use crate::{Dataset, LinearConfig, LinearLoss, LinearModel, LinearObjective, Result, Solver};
+use crate::{Dataset, LinearLoss, LinearModel, LinearModelConfig, LinearObjective, Result, Solver};
 
 const TRIAL_EPOCHS: usize = 8;
 
@@ -38,7 +38,7 @@ macro_rules! tuned {
     }};
 }
 
-impl LinearConfig {
+impl LinearModelConfig {
     /// Fits a model to `data`. The sketch, and dense f32 data, live on `device`.
     pub fn fit(&self, data: &Dataset, device: &Device) -> Result<Fit> {
         self.fit_observed(data, device, |_| ControlFlow::Continue(()))
@@ -126,7 +126,7 @@ impl LinearConfig {
 
     /// Flat weights that fit each output's targets in the least-squares sense, at the same penalty.
     fn least_squares(&self, objective: &LinearObjective) -> Result<Tensor<1>> {
-        let LinearConfig { l2, intercept, memory_budget, seed, .. } = *self;
+        let LinearModelConfig { l2, intercept, memory_budget, seed, .. } = *self;
         let config =
             Self { loss: LinearLoss::LeastSquares, l2, intercept, memory_budget, seed, ..Self::default() };
         let mut raw = Raw { weights: Vec::new(), intercepts: Vec::new() };

@@ -4,11 +4,11 @@
 //!
 //! ```
 //! use burn::tensor::Device;
-//! use nys_linear::{Dataset, Features, LinearConfig, LinearLoss, Stop};
+//! use nys_linear::{Dataset, Features, LinearModelConfig, LinearLoss, Stop};
 //!
 //! let features = Features::dense(vec![0.0, 1.0, 1.0, 0.0, 0.1, 0.8, 0.9, 0.3], 2)?;
 //! let data = Dataset::new(features, vec![0.0, 1.0, 0.0, 1.0])?;
-//! let fit = LinearConfig::new().with_loss(LinearLoss::Logistic).with_l2(1e-3).fit(&data, &Device::default())?;
+//! let fit = LinearModelConfig::new().with_loss(LinearLoss::Logistic).with_l2(1e-3).fit(&data, &Device::default())?;
 //! assert_eq!(fit.report.stop, Some(Stop::Converged));
 //! assert_eq!(fit.model.predict(data.features())?, data.labels());
 //! # Ok::<(), nys_linear::Error>(())
@@ -27,7 +27,7 @@ mod loss;
 mod model;
 mod objective;
 
-pub use config::{LinearConfig, Solver};
+pub use config::{LinearModelConfig, Solver};
 pub use dataset::Dataset;
 pub use error::{Error, Result};
 pub use features::Features;
@@ -35,5 +35,5 @@ pub use fit::Fit;
 pub use libsvm::LibsvmReader;
 pub use loss::LinearLoss;
 pub use model::LinearModel;
-pub use nys_optim::{Report, Stop};
+pub use nys_optim::{Error as OptimizerError, Report, Stop};
 pub use objective::LinearObjective;

@@ -16,7 +16,19 @@ const FORMAT: u64 = 1;
 /// A fitted linear or kernel model, in the data's own scale.
 ///
 /// It scores features of any width: columns that it has no weight for are ignored, and missing ones
-/// count as zero. The [crate's example](crate) fits and uses one.
+/// count as zero.
+///
+/// ```
+/// use nys_linear::{Dataset, Features, LinearModelConfig, LinearModel};
+///
+/// let data = Dataset::new(Features::dense(vec![-1.0, 2.0], 1)?, vec![3.0, 7.0])?;
+/// let model = LinearModelConfig::new().fit(&data, &Default::default())?.model;
+/// # let path = std::env::temp_dir().join(format!("nys-model-{}", std::process::id()));
+/// model.save(&path)?;
+/// assert_eq!(LinearModel::load(&path)?.predict(&Features::dense(vec![5.0], 1)?)?, [7.0]);
+/// # std::fs::remove_file(path)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, PartialEq)]
 pub struct LinearModel(Contents);
 

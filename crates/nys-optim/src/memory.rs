@@ -6,6 +6,7 @@ use std::sync::Arc;
 use burn::module::Module;
 use burn::tensor::Tensor;
 use burn_pack::Reader;
+use nys_core::internal::check_count;
 use nys_core::{Error, Result, Space};
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +14,7 @@ use crate::module::{Layout, ModuleObjective, Probe, Source};
 use crate::problem::{Problem, check_finite};
 use crate::progress::repeat;
 use crate::record::Record;
-use crate::settings::{Settings, check_count};
+use crate::settings::Settings;
 use crate::tuner::check_budget;
 use crate::{Loss, Objective, Report, StepError, StepResult, Stop, Warning};
 
@@ -65,7 +66,10 @@ enum Stage<S> {
     New,
     /// On the host until a call shows which device the model is on.
     Loaded(Arc<Record>),
-    Live(Box<(S, Space)>),
+    Live {
+        state: Box<S>,
+        space: Space,
+    },
 }
 
 impl<S: State> Memory<S> {
@@ -81,7 +85,7 @@ impl<S: State> Memory<S> {
         match &self.stage {
             Stage::New => {}
             Stage::Loaded(loaded) => record = Record::clone(loaded),
-            Stage::Live(live) => live.0.save(&mut record)?,
+            Stage::Live { state, .. } => state.save(&mut record)?,
         }
         record.put("model", &self.signature)?;
         record.put("salt", &self.salt)?;
@@ -94,7 +98,7 @@ impl<S: State> Memory<S> {
 
     pub fn live(&self) -> Option<&S> {
         match &self.stage {
-            Stage::Live(live) => Some(&live.0),
+            Stage::Live { state, .. } => Some(state),
             _ => None,
         }
     }
@@ -104,24 +108,25 @@ impl<S: State> Memory<S> {
         &mut self,
         signature: &Signature,
         space: &Space,
-        work: impl FnOnce(&mut S) -> Result<T>,
-    ) -> Result<T> {
+        work: impl FnOnce(&mut S) -> Result<(T, Report)>,
+    ) -> Result<(T, Report)> {
         self.signature.iter().try_for_each(|known| known.check(signature))?;
         let same = self.signature.as_ref() == Some(signature);
         let mut state = match &self.stage {
-            Stage::Live(live) if same && &live.1 == space => live.0.clone(),
+            Stage::Live { state, space: home } if same && home == space => S::clone(state),
             _ => {
                 space.verify()?;
                 // With other layers frozen, the weights are another vector: the state starts over.
                 if same { S::load(&self.record()?, space)? } else { S::default() }
             }
         };
-        let result = work(&mut state)?;
-        self.stage = Stage::Live(Box::new((state, space.clone())));
+        let (result, mut report) = work(&mut state)?;
+        self.stage = Stage::Live { state: Box::new(state), space: space.clone() };
         if !same && self.signature.replace(signature.clone()).is_some() {
             log::warn!("{}", Warning::Restarted);
+            report.warning = Some(Warning::Restarted);
         }
-        Ok(result)
+        Ok((result, report))
     }
 
     /// Runs `work` on a module's flat weights, and writes the result back.
@@ -139,14 +144,12 @@ impl<S: State> Memory<S> {
             let (signature, space) = (layout.signature.clone(), layout.space.clone());
             check_budget(settings, &space, settings.rank.unwrap_or(1))?;
             let probe = Probe::new(model.clone(), layout, self.salt, loss)?;
-            let (salt, restarts) =
-                (probe.salt(), self.signature.as_ref().is_some_and(|known| known != &signature));
+            let salt = probe.salt();
             let objective = ModuleObjective::new(probe, data);
             let problem = Problem::new(&objective, settings, space.clone())?;
-            let (weights, mut report) = self
+            let (weights, report) = self
                 .transact(&signature, &space, |state| checked(&problem, work(state, &problem, weights)?))?;
             self.salt = Some(salt);
-            report.warning = restarts.then_some(Warning::Restarted).or(report.warning);
             Ok((objective.finish(&weights), report))
         };
         attempt().map_err(|error| StepError::new(model, error))
@@ -162,7 +165,7 @@ impl<S: State> Memory<S> {
         mut observe: impl FnMut(&Tensor<1>, &Report) -> ControlFlow<()>,
         mut epoch: impl FnMut(&mut S, &Problem<O>, Tensor<1>) -> Result<(Tensor<1>, Report)>,
     ) -> Result<(Tensor<1>, Report)> {
-        check_count("max_epochs", Some(max_epochs))?;
+        check_count("max_epochs", max_epochs)?;
         let space = Space::of(&weights)?;
         check_budget(settings, &space, settings.rank.unwrap_or(1))?;
         let signature = Signature { shapes: vec![vec![space.dim()]], trainable: vec![true] };

@@ -29,6 +29,7 @@ pub enum Sample<'a, B> {
 /// Rough nanoseconds for one sample. Self-tuning weighs a sketch against the work that it saves by
 /// these figures and never by a clock, so that runs repeat exactly.
 #[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
 pub struct Cost {
     /// Its share of a gradient.
     pub gradient: f64,
@@ -38,12 +39,55 @@ pub struct Cost {
     pub block_product: f64,
 }
 
+impl Cost {
+    /// The three figures, in the order of the fields.
+    pub fn new(gradient: f64, product: f64, block_product: f64) -> Self {
+        Self { gradient, product, block_product }
+    }
+}
+
 /// A mean of losses over samples, as a function of flat weights, `[dim]`, **without** the l2
 /// penalty: the optimizers add that.
 ///
 /// Burn modules become objectives inside the optimizers. Implement this for a model with closed
 /// forms, and call an optimizer's `minimize`. Any noise, such as dropout or a choice of samples,
 /// must be a function of the `seed` given.
+///
+/// ```
+/// use std::ops::ControlFlow;
+/// use burn::tensor::{Device, Tensor};
+/// use nys_optim::*;
+///
+/// /// `|w - 1|^2 / 2`, as a data set of one sample.
+/// struct Bowl;
+///
+/// impl Objective for Bowl {
+///     type Batch = ();
+///
+///     fn samples(&self) -> usize {
+///         1
+///     }
+///
+///     fn batches(&self, _: Seed) -> Pass<'_, ()> {
+///         Box::new(std::iter::once(Ok(((), 1))))
+///     }
+///
+///     fn gradient(&self, weights: &Tensor<1>, _: &(), _: Seed) -> Result<Evaluation> {
+///         let gradient = weights.clone() - 1.0;
+///         Ok(Evaluation { loss: gradient.clone().square().sum().into_scalar::<f64>() / 2.0, gradient })
+///     }
+///
+///     fn curvature(&self, weights: &Tensor<1>, _: Sample<()>, _: Seed) -> Result<Box<dyn Curvature + '_>> {
+///         Ok(Box::new(DenseCurvature::new(Tensor::eye(weights.dims()[0], &weights.device()))?))
+///     }
+/// }
+///
+/// let mut optim = NysNewtonCgConfig::new().with_l2(1.0).with_convex(true).init();
+/// let start = Tensor::zeros([3], &Device::default());
+/// let (weights, _) = optim.minimize(&Bowl, start, 10, |_, _| ControlFlow::Continue(()))?;
+/// assert!((weights - 0.5).abs().max().into_scalar::<f32>() < 1e-3);
+/// # Ok::<(), Error>(())
+/// ```
 pub trait Objective {
     /// A group of samples.
     type Batch;

@@ -85,7 +85,7 @@ impl NysPreconditioner {
                 layout.space
             )));
         }
-        self.memory.transact(&layout.signature, &layout.space, |tuner| {
+        let ((), report) = self.memory.transact(&layout.signature, &layout.space, |tuner| {
             let wanted = tuner.wanted(settings, &layout.space, settings.l2, false);
             let rank =
                 settings.rank.or(settings.vectors).map_or(wanted.min(HIGHEST_AUTOMATIC_RANK), |_| wanted);
@@ -93,8 +93,9 @@ impl NysPreconditioner {
             tuner.sketch(settings, &mut curvature, rank, settings.l2)?;
             let mut report = Report { refreshed: true, ..tuner.report(settings.l2) };
             report.evaluations.products = settings.vectors.unwrap_or(rank).min(layout.space.dim());
-            Ok(report)
-        })
+            Ok(((), report))
+        })?;
+        Ok(report)
     }
 
     /// Preconditions `grads`; an absent one counts as zero. A parameter that was frozen since the
@@ -106,18 +107,19 @@ impl NysPreconditioner {
         let layout = Layout::of(model)?;
         signature.check(&layout.signature)?;
         let layout = layout.with_trainable(signature.trainable.clone())?;
-        let (preconditioned, damping) = self.memory.transact(&signature, &layout.space, |tuner| {
-            let inverse = tuner.preconditioner.as_ref().ok_or_else(unrefreshed)?;
-            let gradient = match layout.gather(model, &mut grads)? {
-                Some(gradient) => gradient,
-                None if grads.is_empty() => {
-                    return Err(Error::NoGradient("none of the gradients belongs to this model"));
-                }
-                None => layout.space.zeros(),
-            };
-            check_finite(&gradient, "gradient")?;
-            Ok((inverse.apply(gradient)?, inverse.damping()))
-        })?;
+        let (preconditioned, Report { damping, .. }) =
+            self.memory.transact(&signature, &layout.space, |tuner| {
+                let inverse = tuner.preconditioner.as_ref().ok_or_else(unrefreshed)?;
+                let gradient = match layout.gather(model, &mut grads)? {
+                    Some(gradient) => gradient,
+                    None if grads.is_empty() => {
+                        return Err(Error::NoGradient("none of the gradients belongs to this model"));
+                    }
+                    None => layout.space.zeros(),
+                };
+                check_finite(&gradient, "gradient")?;
+                Ok((inverse.apply(gradient)?, tuner.report(0.0)))
+            })?;
         let mut scatter =
             Scatter { layout, preconditioned, damping, rest: grads, result: GradientsParams::new() };
         model.visit(&mut scatter);

@@ -3,11 +3,12 @@
 use std::cell::Cell;
 
 use burn::tensor::Tensor;
-use nys_core::{Curvature, Error, Result, Seed, Space, dot, to_host};
+use nys_core::internal::{dot, to_host};
+use nys_core::{Curvature, Error, Result, Seed, Space};
 
 use crate::objective::no_samples;
 use crate::settings::Settings;
-use crate::{Cost, Evaluation, Evaluations, Objective, Sample};
+use crate::{Cost, Evaluation, EvaluationCounts, Objective, Sample};
 
 pub(crate) struct Problem<'a, O> {
     pub objective: &'a O,
@@ -18,7 +19,7 @@ pub(crate) struct Problem<'a, O> {
     pub shift: f64,
     /// Each weight's l2 strength, `[dim]`, where they differ.
     strengths: Option<Tensor<1>>,
-    counts: Cell<Evaluations>,
+    counts: Cell<EvaluationCounts>,
 }
 
 impl<'a, O: Objective> Problem<'a, O> {
@@ -43,7 +44,7 @@ impl<'a, O: Objective> Problem<'a, O> {
         Seed::new(self.settings.seed).child(stream as u64).child(index as u64)
     }
 
-    pub fn evaluations(&self) -> Evaluations {
+    pub fn evaluations(&self) -> EvaluationCounts {
         self.counts.get()
     }
 
@@ -128,7 +129,7 @@ impl<'a, O: Objective> Problem<'a, O> {
         Ok(found)
     }
 
-    fn count(&self, change: impl FnOnce(&mut Evaluations)) {
+    fn count(&self, change: impl FnOnce(&mut EvaluationCounts)) {
         let mut counts = self.counts.get();
         change(&mut counts);
         self.counts.set(counts);

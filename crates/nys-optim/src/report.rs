@@ -24,7 +24,7 @@ pub struct Report {
     /// Epochs finished so far: refresh intervals or passes for `NysSgd`, steps for `NysNewtonCg`.
     pub epochs: usize,
     /// The work that this call did.
-    pub evaluations: Evaluations,
+    pub evaluations: EvaluationCounts,
     /// A proven bound on `loss / minimum - 1`, for a convex loss with an l2 penalty.
     pub gap: Option<f64>,
     /// Why going on is of no use, if so.
@@ -36,7 +36,7 @@ pub struct Report {
 /// Counts of work.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
-pub struct Evaluations {
+pub struct EvaluationCounts {
     /// Losses or gradients of one batch.
     pub batch: usize,
     /// Gradients of the whole data set.
@@ -45,7 +45,7 @@ pub struct Evaluations {
     pub products: usize,
 }
 
-impl std::ops::AddAssign for Evaluations {
+impl std::ops::AddAssign for EvaluationCounts {
     fn add_assign(&mut self, more: Self) {
         *self = Self {
             batch: self.batch + more.batch,

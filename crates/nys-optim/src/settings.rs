@@ -1,6 +1,7 @@
 //! The settings that all whole-model optimizers share.
 
-use nys_core::{Error, Result, TestMatrix};
+use nys_core::internal::{check_count, check_positive, check_setting, check_size};
+use nys_core::{Result, TestMatrix};
 use serde::{Deserialize, Serialize};
 
 /// `None` leaves a choice to self-tuning. The `with_` methods of [`shared_settings`] say the rest.
@@ -65,67 +66,18 @@ impl Settings {
         check_count("refresh_interval", self.refresh_interval)?;
         check_count("curvature_samples", self.curvature_samples)?;
         if let Some(vectors) = self.vectors {
-            Error::check_setting(
-                "vectors",
-                vectors as f64,
-                vectors >= self.rank.unwrap_or(1),
-                "at least `rank`",
-            )?;
+            check_setting("vectors", vectors as f64, vectors >= self.rank.unwrap_or(1), "at least `rank`")?;
         }
-        if let Some(damping) = self.damping {
-            Error::check_setting("damping", damping, damping > 0.0, "positive")?;
-        }
+        check_positive("damping", self.damping)?;
         check_size("l2", self.l2)?;
         check_size("tolerance", self.tolerance)
     }
 }
 
-pub(crate) fn check_count(field: &'static str, count: Option<usize>) -> Result<()> {
-    Error::check_setting(field, 0.0, count != Some(0), "at least 1")
-}
-
-pub(crate) fn check_size(field: &'static str, value: f64) -> Result<()> {
-    Error::check_setting(field, value, value >= 0.0, "zero or positive")
-}
-
-pub(crate) fn check_decay(field: &'static str, value: f64) -> Result<()> {
-    Error::check_setting(field, value, (0.0..1.0).contains(&value), "at least 0 and below 1")
-}
-
-/// Makes a struct a Burn `Config` with these `with_` methods. Burn's derive would require every
-/// field in a file, so that adding one would break stored configs.
-macro_rules! config {
-    ($config:ty { $($(#[$doc:meta])* $method:ident($value:ident: $kind:ty) => $($field:ident).+;)* }) => {
-        impl burn::config::Config for $config {}
-
-        impl std::fmt::Display for $config {
-            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.write_str(&burn::config::config_to_json(self))
-            }
-        }
-
-        impl $config {
-            /// The defaults.
-            pub fn new() -> Self {
-                Self::default()
-            }
-
-            $(
-                $(#[$doc])*
-                #[must_use]
-                pub fn $method(mut self, $value: $kind) -> Self {
-                    self.$($field).+ = $value.into();
-                    self
-                }
-            )*
-        }
-    };
-}
-
-/// [`config`], with methods for the sketch's part of a `shared: Settings` field.
+/// Makes a struct a Burn `Config`, with methods for the sketch's part of a `shared: Settings` field.
 macro_rules! sketch_settings {
     ($config:ty { $($more:tt)* }) => {
-        $crate::settings::config!($config {
+        nys_core::config!($config {
             /// Keeps this many directions (the paper's `k`). Default: follows the spectrum.
             with_rank(rank: usize) => shared.rank;
             /// Multiplies this many test vectors (the paper's `m`). Default: the rank.
@@ -144,7 +96,7 @@ macro_rules! sketch_settings {
     };
 }
 
-/// [`config`], with methods for all of a `shared: Settings` field.
+/// Makes a struct a Burn `Config`, with methods for all of a `shared: Settings` field.
 macro_rules! shared_settings {
     ($config:ty { $($more:tt)* }) => {
         $crate::settings::sketch_settings!($config {
@@ -167,4 +119,4 @@ macro_rules! shared_settings {
     };
 }
 
-pub(crate) use {config, shared_settings, sketch_settings};
+pub(crate) use {shared_settings, sketch_settings};

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use nys_linear::{Dataset, LinearConfig};
+use nys_linear::{Dataset, LinearModelConfig};
 use serde::Deserialize;
 
 use super::read_linear;
@@ -63,8 +63,8 @@ impl KnownSet {
     }
 
     /// `config` with this task's positive classes.
-    pub fn configure(&self, config: LinearConfig) -> LinearConfig {
-        self.positive.map(<[f64]>::to_vec).into_iter().fold(config, LinearConfig::with_positive)
+    pub fn configure(&self, config: LinearModelConfig) -> LinearModelConfig {
+        self.positive.map(<[f64]>::to_vec).into_iter().fold(config, LinearModelConfig::with_positive)
     }
 }
 

@@ -3,8 +3,9 @@
 use anyhow::{Context, Result};
 use burn::tensor::Device;
 use faer::{Mat, Side};
-use nys_core::{DenseCurvature, Seed, SketchConfig, TestMatrix, to_host};
-use nys_linear::{LinearConfig, LinearLoss};
+use nys_core::internal::to_host;
+use nys_core::{DenseCurvature, Seed, SketchConfig, TestMatrix};
+use nys_linear::{LinearLoss, LinearModelConfig};
 use nys_optim::{Objective, Sample};
 use serde::Serialize;
 
@@ -40,8 +41,8 @@ const METHODS: [Method; 5] = [
 
 pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()> {
     let (data, _) = KnownSet::named("w8a")?.read(args.data()?, false)?;
-    let start = LinearConfig::new().with_loss(LinearLoss::LeastSquares).fit(&data, device)?.model;
-    let objective = LinearConfig::paper().objective(&data, device)?;
+    let start = LinearModelConfig::new().with_loss(LinearLoss::LeastSquares).fit(&data, device)?.model;
+    let objective = LinearModelConfig::paper().objective(&data, device)?;
     let (space, dim) = (objective.space(), objective.space().dim());
     let identity =
         space.tensor((0..dim * dim).map(|at| f64::from(at / dim == at % dim)).collect(), [dim, dim]);

@@ -57,9 +57,7 @@ pub struct Args {
     /// Epochs that every setting gets, before each method's best two get them all [default: 3]
     #[arg(long)]
     screen_epochs: Option<usize>,
-    /// Only do the runs whose time is not reported, which may share the machine with other work
-    #[arg(long)]
-    untimed_only: bool,
+
     /// Where results go; finished runs found there are not repeated
     #[arg(long, default_value = "results/paper")]
     out: PathBuf,

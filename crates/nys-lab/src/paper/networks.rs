@@ -9,8 +9,14 @@ use crate::networks::Architecture;
 use crate::output::name;
 use crate::plot::{Axis, Panel, Series};
 use crate::results::Results;
-use crate::train::{Optimizer, Run, Search};
+use crate::train::{Optimizer, Outcome, Run, Search, StepCost};
 
+/// The last is for the mlp only.
+const OPTIMIZERS: [Optimizer; 5] =
+    [Optimizer::NysKron, Optimizer::NysSgd, Optimizer::Adamw, Optimizer::Sgd, Optimizer::Kfac];
+const PAPER_DAMPING: f64 = 0.1;
+
+/// The run whose test loss is the median of its seeds'.
 #[derive(Serialize)]
 struct Row {
     model: String,
@@ -21,24 +27,40 @@ struct Row {
     train_loss: f64,
     test_loss: f64,
     test_accuracy: f64,
+    seeds: usize,
+    lowest_test_loss: f64,
+    highest_test_loss: f64,
     update_ms: Option<f64>,
     hessian_ms: Option<f64>,
+}
+
+impl Row {
+    /// The row of `outcomes`, which rise in test loss, and its curve.
+    fn new(run: &Run, outcomes: &[Outcome], cost: Option<StepCost>) -> (Self, Vec<(f64, f64)>) {
+        let middle = &outcomes[outcomes.len() / 2];
+        let row = Self {
+            model: name(&run.architecture),
+            optimizer: name(&run.optimizer),
+            steps: run.steps,
+            lr: run.lr,
+            damping: run.damping,
+            train_loss: middle.train_loss,
+            test_loss: middle.test_loss,
+            test_accuracy: middle.test_accuracy,
+            seeds: outcomes.len(),
+            lowest_test_loss: outcomes[0].test_loss,
+            highest_test_loss: outcomes[outcomes.len() - 1].test_loss,
+            update_ms: cost.map(|cost| 1e3 * cost.plain),
+            hessian_ms: cost.and_then(|cost| cost.refresh).map(|seconds| 1e3 * seconds),
+        };
+        (row, middle.curve.clone())
+    }
 }
 
 /// A run whose rate starts the search: the paper's preset for Nys-SGD.
 fn start(model: Architecture, optimizer: Optimizer, quick: bool) -> Run {
     let (mlp, paper) = (model == Architecture::Mlp, optimizer == Optimizer::NysSgd);
-    let run = Run::new(
-        model,
-        optimizer,
-        if quick {
-            40
-        } else if mlp {
-            468
-        } else {
-            200
-        },
-    );
+    let run = Run::new(model, optimizer, if quick { 40 } else { 400 });
     let lr = match optimizer {
         Optimizer::NysSgd => 0.01,
         Optimizer::Sgd => 0.1,
@@ -48,6 +70,7 @@ fn start(model: Architecture, optimizer: Optimizer, quick: bool) -> Run {
     Run {
         lr,
         paper,
+        damping: paper.then_some(PAPER_DAMPING),
         batch_size: if mlp { 128 } else { 32 },
         eval_samples: if quick { 500 } else { 2000 },
         ..run
@@ -56,59 +79,58 @@ fn start(model: Architecture, optimizer: Optimizer, quick: bool) -> Run {
 
 pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()> {
     let images = args.images.clone().map_or_else(|| args.data().map(|data| data.join("cifar10")), Ok)?;
-    let (mut rows, mut panels, mut damped) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut rows, mut by_steps, mut by_time) = (Vec::new(), Vec::new(), Vec::new());
     for model in [Architecture::Resnet, Architecture::Efficientnet, Architecture::Mlp] {
         let search = Search::new(&images, model, device, results)?;
-        let optimizers =
-            [Optimizer::Sgd, Optimizer::NysSgd, Optimizer::Adamw, Optimizer::NysKron, Optimizer::Kfac];
-        let tuned = optimizers[..4 + usize::from(model == Architecture::Mlp)].iter().map(|&optimizer| {
+        let tuned = OPTIMIZERS[..4 + usize::from(model == Architecture::Mlp)].iter().map(|&optimizer| {
             let run = start(model, optimizer, args.quick);
             if args.quick { Ok(run) } else { Ok(search.tune(&run)?.0) }
         });
-        let mut runs = tuned.collect::<Result<Vec<_>>>()?;
-        let compared = runs.len();
-        if model == Architecture::Resnet {
-            // The paper varies the damping at one rate.
-            let dampings: &[f64] = if args.quick { &[1.0] } else { &[1.0, 0.01, 0.001] };
-            let paper = runs[1].clone();
-            runs.extend(dampings.iter().map(|&damping| Run { damping: Some(damping), ..paper.clone() }));
+        let runs = tuned.collect::<Result<Vec<_>>>()?;
+        let (mut steps, mut times) = (Vec::new(), Vec::new());
+        for (run, cost) in runs.iter().zip(search.costs(&runs, 1)?) {
+            let (row, curve) =
+                Row::new(run, &search.outcomes(run, if args.quick { 1 } else { 3 })?, Some(cost));
+            times.push((
+                row.optimizer.clone(),
+                curve.iter().map(|&(step, loss)| (step * cost.mean, loss)).collect(),
+            ));
+            steps.push((row.optimizer.clone(), curve));
+            rows.push(row);
         }
-        let outcomes = runs.iter().map(|run| search.outcome(run)).collect::<Result<Vec<_>>>()?;
-        if args.untimed_only {
-            continue;
+        by_steps.push(panel(&name(&model), Axis::Linear("steps"), steps));
+        by_time.push(panel(&name(&model), Axis::Log("seconds, with refreshes spread evenly"), times));
+        if let Some(paper) = runs.iter().find(|run| run.paper && model == Architecture::Resnet) {
+            vary_damping(&search, paper, args.quick, results)?;
         }
-        let short: Vec<Run> = runs[..compared].iter().map(|run| Run { steps: 40, ..run.clone() }).collect();
-        let costs = search.costs(&short, if args.quick { 1 } else { 5 })?;
-        let mut series: Vec<Series> = Vec::new();
-        for (index, (run, outcome)) in runs.iter().zip(outcomes).enumerate() {
-            let damping = run.paper.then(|| run.damping.unwrap_or(0.1));
-            if let Some(damping) = damping.filter(|_| model == Architecture::Resnet) {
-                damped.push((format!("damping {damping}"), outcome.curve.clone()));
-            }
-            series.extend((index < compared).then(|| (name(&run.optimizer), outcome.curve)));
-            rows.push(Row {
-                model: name(&model),
-                optimizer: name(&run.optimizer),
-                steps: run.steps,
-                lr: run.lr,
-                damping,
-                train_loss: outcome.train_loss,
-                test_loss: outcome.test_loss,
-                test_accuracy: outcome.test_accuracy,
-                update_ms: costs.get(index).map(|cost| 1e3 * cost.plain),
-                hessian_ms: costs.get(index).and_then(|cost| cost.refresh).map(|seconds| 1e3 * seconds),
-            });
-        }
-        panels.push(panel(name(&model), series));
     }
-    if !args.untimed_only {
-        results.table("networks", &rows)?;
-        results.figure("networks", &panels, 3)?;
-        results.figure("damping", &[panel("resnet, the paper's Nys-SGD".into(), damped)], 1)?;
-    }
-    Ok(())
+    results.table("networks", &rows)?;
+    results.figure("networks", &[by_steps, by_time].concat(), 3)
 }
 
-fn panel(title: String, series: Vec<Series>) -> Panel {
-    Panel { title, x: Axis::Linear("steps"), y: Axis::Log("training loss"), series }
+/// The paper varies the damping at one rate. Outside the sketch a step is the rate over the damping,
+/// so a second panel holds that ratio instead.
+fn vary_damping(search: &Search, paper: &Run, quick: bool, results: &Results) -> Result<()> {
+    let dampings = &[1.0, PAPER_DAMPING, 0.01, 0.001][..if quick { 2 } else { 4 }];
+    let (mut rows, mut panels) = (Vec::new(), Vec::new());
+    for (title, power) in [("resnet, one rate", 0), ("resnet, one rate over damping", 1)] {
+        let mut series = Vec::new();
+        for &damping in dampings {
+            let run = Run {
+                lr: paper.lr * (damping / PAPER_DAMPING).powi(power),
+                damping: Some(damping),
+                ..paper.clone()
+            };
+            let (row, curve) = Row::new(&run, &search.outcomes(&run, 1)?, None);
+            series.push((format!("damping {damping}"), curve));
+            rows.push(row);
+        }
+        panels.push(panel(title, Axis::Linear("steps"), series));
+    }
+    results.table("damping", &rows)?;
+    results.figure("damping", &panels, 2)
+}
+
+fn panel(title: &str, x: Axis, series: Vec<Series>) -> Panel {
+    Panel { title: title.into(), x, y: Axis::Log("training loss"), series }
 }

@@ -11,7 +11,8 @@ use burn::tensor::Tensor;
 use burn::tensor::activation::{relu, softmax};
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, Side};
-use nys_core::{Error, Space, to_host};
+use nys_core::internal::{check_positive, to_host};
+use nys_core::{Error, Space};
 
 use super::stepper::Step;
 use super::task::Batch;
@@ -34,7 +35,7 @@ pub(super) struct Kfac {
 
 impl Kfac {
     pub fn new(damping: f64) -> Result<Self> {
-        Error::check_setting("damping", damping, damping > 0.0, "positive")?;
+        check_positive("damping", damping)?;
         let sgd = SgdConfig::new().with_momentum(Some(MomentumConfig::new().with_dampening(0.0))).init();
         Ok(Self { damping, steps: 0, factors: Vec::new(), inverses: Vec::new(), sgd })
     }

@@ -1,26 +1,24 @@
-//! The one training loop for networks.
+//! Runs of a network with an optimizer.
 
 mod command;
 mod kfac;
 mod search;
 mod stepper;
 mod task;
+mod training;
 
-use std::time::Instant;
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use burn::module::Module;
 use burn::tensor::activation::log_softmax;
 use burn::tensor::{Device, Tensor};
-use nys_optim::{Batches, Error, Seed};
 
 pub use command::{Args, run};
 pub use search::{Outcome, Search, StepCost};
-use stepper::Stepper;
 pub use task::{Batch, Loader, Samples, Task};
+use training::train_in_turns;
+pub use training::{Moment, Trained};
 
-use crate::networks::{Architecture, Network};
-use crate::output::{median, progress_bar};
+use crate::networks::Architecture;
 
 const WARM_UP: usize = 20;
 
@@ -60,28 +58,6 @@ pub struct Run {
     pub seed: u64,
 }
 
-/// A network after a run.
-#[derive(Debug)]
-pub struct Trained {
-    /// The network; the untrained one if the run diverged.
-    pub network: Network,
-    /// One entry for each step taken.
-    pub history: Vec<Moment>,
-    /// Whether the loss stopped being finite.
-    pub diverged: bool,
-}
-
-/// One step of a run.
-#[derive(Debug, Clone, Copy)]
-pub struct Moment {
-    /// Its batch's loss.
-    pub loss: f64,
-    /// Its duration, with building the batch.
-    pub seconds: f64,
-    /// Whether it refreshed a whole-model curvature.
-    pub refreshed: bool,
-}
-
 /// How well a network does on some samples. Both figures are NaN after divergence.
 #[derive(Debug, Clone, Copy)]
 pub struct Score {
@@ -89,20 +65,6 @@ pub struct Score {
     pub loss: f64,
     /// The share of right predictions.
     pub accuracy: f64,
-}
-
-impl Trained {
-    /// The time that training took.
-    pub fn seconds(&self) -> f64 {
-        self.history.iter().map(|moment| moment.seconds).sum()
-    }
-
-    /// The median time of the steps that refreshed, or of those that did not.
-    pub fn step_seconds(&self, refreshed: bool) -> f64 {
-        median(
-            self.history.iter().filter(|moment| moment.refreshed == refreshed).map(|moment| moment.seconds),
-        )
-    }
 }
 
 impl Run {
@@ -141,45 +103,7 @@ impl Run {
 
     /// Trains a new network.
     pub fn train(&self, task: &Task, device: &Device) -> Result<Trained> {
-        Error::check_setting("lr", self.lr, self.lr > 0.0, "positive")?;
-        let counts = [self.steps, self.batch_size, self.eval_samples, self.resolution.unwrap_or(1)];
-        ensure!(
-            !counts.contains(&0),
-            "--steps, --batch-size, --eval-samples and --resolution must be at least 1"
-        );
-        ensure!(
-            self.resolution.is_none() || self.architecture != Architecture::Transformer,
-            "text has no --resolution"
-        );
-        let data = self.loader(&task.train, device.clone().autodiff());
-        let shape = self.resolution.map_or(task.train.shape, |side| [task.train.shape[0], side, side]);
-        let fresh = || {
-            device.seed(self.seed);
-            // Parameters are drawn at their first use. Visiting them now gives every optimizer the same.
-            Network::new(self.architecture, &self.size, shape, task.classes, &data.device).map(Module::train)
-        };
-        let mut network = fresh()?;
-        let mut stepper = Stepper::new(self, &network, task.train.count())?;
-
-        let (bar, mut history, mut clock) = (progress_bar(self.steps), Vec::new(), Instant::now());
-        let batches = (0..).flat_map(|epoch| data.pass(Seed::new(self.seed).child(epoch)));
-        for (index, batch) in batches.take(self.steps).enumerate() {
-            let step;
-            (network, step) = match stepper.step(self.rate(index), network, &batch?.0, &data) {
-                Ok((network, step)) if step.loss.is_finite() => (network, step),
-                Err(error) if !matches!(error.downcast_ref(), Some(Error::NonFinite(_))) => {
-                    return Err(error);
-                }
-                _ => return Ok(Trained { network: fresh()?, history, diverged: true }),
-            };
-            device.sync().map_err(|error| Error::Device(error.to_string()))?;
-            let seconds = std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
-            history.push(Moment { loss: step.loss, seconds, refreshed: step.refreshed });
-            bar.set_message(format!("loss {:.3}", step.loss));
-            bar.inc(1);
-        }
-        bar.finish_and_clear();
-        Ok(Trained { network, history, diverged: false })
+        Ok(train_in_turns(std::slice::from_ref(self), task, device)?.remove(0))
     }
 
     /// Scores a network on evenly spaced `samples`.

@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
-use super::{Run, Task};
+use super::{Run, Task, Trained, train_in_turns};
 use crate::networks::Architecture;
 use crate::output::{median, name};
 use crate::results::Results;
@@ -62,7 +62,7 @@ impl<'a> Search<'a> {
     }
 
     /// Trains and evaluates, unless that was done before.
-    pub fn outcome(&self, run: &Run) -> Result<Outcome> {
+    fn outcome(&self, run: &Run) -> Result<Outcome> {
         self.results.remember(&format!("{} {run:?}", self.label), || {
             let trained = run.train(&self.task, &self.device)?;
             let test = run.evaluate(&trained, &self.task.test, &self.device);
@@ -90,10 +90,12 @@ impl<'a> Search<'a> {
         })
     }
 
-    /// The median test loss of seeds 0, 1 and 2.
-    pub fn median_loss(&self, run: &Run) -> Result<f64> {
-        let losses = (0..3).map(|seed| Ok(self.outcome(&Run { seed, ..run.clone() })?.test_loss));
-        Ok(median(losses.collect::<Result<Vec<_>>>()?))
+    /// The outcomes of the first `seeds` seeds, by rising test loss.
+    pub fn outcomes(&self, run: &Run, seeds: u64) -> Result<Vec<Outcome>> {
+        let mut outcomes =
+            (0..seeds).map(|seed| self.outcome(&Run { seed, ..run.clone() })).collect::<Result<Vec<_>>>()?;
+        outcomes.sort_by(|a, b| a.test_loss.total_cmp(&b.test_loss));
+        Ok(outcomes)
     }
 
     /// `run` at the rate with the lowest test loss, and the grid's lowest rate. The grid starts at
@@ -118,21 +120,16 @@ impl<'a> Search<'a> {
         bail!("no best rate for {} lies near {}", name(&run.optimizer), run.lr)
     }
 
-    /// Times `runs` in turns, `rounds` times over, so that a changing load weighs on all alike.
+    /// Times `runs` in turns, `rounds` times over.
     /// Each figure is the first run's median times the median ratio to it.
     pub fn costs(&self, runs: &[Run], rounds: usize) -> Result<Vec<StepCost>> {
         self.results.remember(&format!("costs {} {runs:?} {rounds}", self.label), || {
-            let time = |run: &Run| -> Result<[f64; 3]> {
-                let trained = run.train(&self.task, &self.device)?;
+            let time = |trained: &Trained| {
                 let plain = trained.step_seconds(false);
-                Ok([
-                    trained.seconds() / trained.history.len() as f64,
-                    plain,
-                    trained.step_seconds(true) - plain,
-                ])
+                [trained.seconds() / trained.history.len() as f64, plain, trained.step_seconds(true) - plain]
             };
-            let table =
-                (0..rounds).map(|_| runs.iter().map(time).collect()).collect::<Result<Vec<Vec<_>>>>()?;
+            let round = |_| Ok(train_in_turns(runs, &self.task, &self.device)?.iter().map(time).collect());
+            let table = (0..rounds).map(round).collect::<Result<Vec<Vec<_>>>>()?;
             let figure = |index: usize, kind: usize| {
                 let base = |round: &Vec<[f64; 3]>| round[0][kind.min(1)];
                 median(table.iter().map(base))

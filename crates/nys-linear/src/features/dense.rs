@@ -178,7 +178,7 @@ impl<T: Value> Storage for Dense<T> {
 
     fn entry_cost(&self) -> Cost {
         let width = size_of::<T>() as f64 / 4.0;
-        Cost { gradient: 0.15 * width, product: 0.13 * width, block_product: 0.03 * width }
+        Cost::new(0.15 * width, 0.13 * width, 0.03 * width)
     }
 
     fn upload(&self, device: &Device) -> Option<OnDevice> {

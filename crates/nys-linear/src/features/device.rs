@@ -1,7 +1,8 @@
 //! Dense rows on a GPU. The matrix products run there, and the per-row step on the host.
 
 use burn::tensor::{DType, Int, Tensor, TensorData};
-use nys_core::{Space, to_host};
+use nys_core::Space;
+use nys_core::internal::{long_matmul, to_host};
 use nys_optim::Cost;
 
 use super::sweep::add;
@@ -56,13 +57,13 @@ impl Storage for OnDevice {
                     .select(0, Tensor::<1, Int>::from_data(TensorData::new(picks, [count]), space.device())),
             };
             if let Some(vectors) = &vectors {
-                pass.scores = to_host(rows.clone().matmul(vectors.clone()))?;
+                pass.scores = to_host(long_matmul(rows.clone(), vectors.clone()))?;
             }
             pass.reserve(positions.len());
             pass.visit(positions.iter().copied());
             if outputs > 0 {
                 let coefficients = space.tensor(pass.coefficients.clone(), [positions.len(), outputs]);
-                add(&mut pass.sums.vectors, &to_host(coefficients.transpose().matmul(rows))?);
+                add(&mut pass.sums.vectors, &to_host(long_matmul(coefficients.transpose(), rows))?);
             }
         }
         Ok(())
@@ -84,7 +85,7 @@ impl Storage for OnDevice {
     }
 
     fn entry_cost(&self) -> Cost {
-        Cost { gradient: 0.15, product: 0.15, block_product: 0.01 }
+        Cost::new(0.15, 0.15, 0.01)
     }
 
     fn on_host(&self) -> bool {

@@ -20,6 +20,16 @@ use sweep::Pass;
 pub(crate) use sweep::{Rows, Run, RunFn, Sweep};
 
 /// A matrix with one row for each sample. Cloning it copies no data.
+///
+/// ```
+/// use nys_linear::Features;
+///
+/// // The same two rows of three columns.
+/// let dense = Features::dense(vec![1.0, 0.0, 2.0, 0.0, 3.0, 0.0], 3)?;
+/// let sparse = Features::sparse(vec![0, 2, 3], vec![0, 2, 1], vec![1.0, 2.0, 3.0], 3)?;
+/// assert_eq!((dense.rows(), dense.columns()), (sparse.rows(), sparse.columns()));
+/// # Ok::<(), nys_linear::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Features {
     storage: Arc<dyn Storage>,
@@ -133,11 +143,11 @@ impl Features {
     /// What a row costs, for each of a model's outputs.
     pub(crate) fn row_cost(&self) -> Cost {
         let (entries, each) = (self.storage.entries() as f64 / self.rows as f64, self.storage.entry_cost());
-        Cost {
-            gradient: 20.0 + entries * each.gradient,
-            product: 5.0 + entries * each.product,
-            block_product: 0.5 + entries * each.block_product,
-        }
+        Cost::new(
+            20.0 + entries * each.gradient,
+            5.0 + entries * each.product,
+            0.5 + entries * each.block_product,
+        )
     }
 
     /// Each row's inner products with `vectors` (`[count, columns]`), as `[rows, count]`.

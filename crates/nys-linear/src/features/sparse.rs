@@ -253,6 +253,6 @@ impl Storage for Sparse {
     }
 
     fn entry_cost(&self) -> Cost {
-        Cost { gradient: 1.0, product: 1.0, block_product: 0.25 }
+        Cost::new(1.0, 1.0, 0.25)
     }
 }

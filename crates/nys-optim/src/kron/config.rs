@@ -3,10 +3,10 @@
 use burn::grad_clipping::GradientClippingConfig;
 use burn::optim::ModuleOptimizer;
 use nys_core::Result;
+use nys_core::internal::{check_count, check_decay, check_size};
 use serde::{Deserialize, Serialize};
 
 use super::NysKron;
-use crate::settings::{check_count, check_decay, check_size, config};
 
 /// Settings of [`NysKron`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ impl Default for NysKronConfig {
     }
 }
 
-config!(NysKronConfig {
+nys_core::config!(NysKronConfig {
     /// Keeps this many directions on each side of a matrix. Default: 16.
     with_rank(rank: usize) => rank;
     /// Nesterov momentum, and Adam's `beta_1` for vectors. Default: 0.9.
@@ -55,8 +55,8 @@ config!(NysKronConfig {
 impl NysKronConfig {
     /// Names the first invalid setting.
     pub fn validate(&self) -> Result<()> {
-        check_count("rank", Some(self.rank))?;
-        check_count("refresh_interval", Some(self.refresh_interval))?;
+        check_count("rank", self.rank)?;
+        check_count("refresh_interval", self.refresh_interval)?;
         check_decay("momentum", self.momentum)?;
         check_decay("curvature_decay", self.curvature_decay)?;
         check_size("weight_decay", self.weight_decay)

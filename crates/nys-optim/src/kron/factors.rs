@@ -1,7 +1,8 @@
 //! Running sketches of a matrix's two Kronecker factors, `G G'` and `G' G`.
 
 use burn::tensor::Tensor;
-use nys_core::{Result, Seed, Sketch, Space, to_host};
+use nys_core::internal::{long_matmul, to_host};
+use nys_core::{Result, Seed, Sketch, Space};
 
 use super::{NysKronConfig, TINY};
 
@@ -65,8 +66,10 @@ impl Factors {
             let decay = config.curvature_decay;
             self.trace = self.trace.clone() * decay + squared_norm * (1.0 - decay);
             for (side, grad) in self.sides.iter_mut().zip([grad.clone(), grad.clone().transpose()]) {
-                let fresh =
-                    (side.basis.clone().matmul(grad.clone()) * (1.0 - decay)).matmul(grad.transpose());
+                let fresh = long_matmul(
+                    long_matmul(side.basis.clone(), grad.clone()) * (1.0 - decay),
+                    grad.transpose(),
+                );
                 side.products.inplace(|products| products * decay + fresh);
             }
         }
@@ -79,10 +82,10 @@ impl Factors {
     pub fn apply(&self, matrix: Tensor<2>) -> Tensor<2> {
         let [rows, columns] = &self.sides;
         // Both corrections are of low rank, so one product adds them: `U' a + b V = [U' b] [a; V]`.
-        let along_rows = rows.basis.clone().matmul(matrix.clone()) * rows.gains.clone();
+        let along_rows = long_matmul(rows.basis.clone(), matrix.clone()) * rows.gains.clone();
         let across = columns.basis.clone().transpose();
-        let mixed = rows.basis.clone().transpose().matmul(along_rows.clone().matmul(across.clone()));
-        let along_columns = (matrix.clone().matmul(across) + mixed) * columns.gains.clone().transpose();
+        let mixed = rows.basis.clone().transpose().matmul(long_matmul(along_rows.clone(), across.clone()));
+        let along_columns = (long_matmul(matrix.clone(), across) + mixed) * columns.gains.clone().transpose();
         let left = Tensor::cat(vec![rows.basis.clone(), along_columns.transpose()], 0).transpose();
         matrix + left.matmul(Tensor::cat(vec![along_rows, columns.basis.clone()], 0))
     }
@@ -109,7 +112,7 @@ impl Side {
         if values.len() < rank {
             // The gradients span too few directions. Random ones, with no gain, look out for more.
             let spare = gaussian(sketch.space(), rank - values.len(), seed);
-            let inside = spare.clone().matmul(basis.clone().transpose()).matmul(basis.clone());
+            let inside = long_matmul(spare.clone(), basis.clone().transpose()).matmul(basis.clone());
             basis = Tensor::cat(vec![basis, spare - inside], 0);
             values.resize(rank, 0.0);
         }

@@ -6,6 +6,7 @@ mod record;
 
 use burn::optim::{LearningRate, Optimizer};
 use burn::tensor::{DType, Device, Tensor};
+use nys_core::internal::LONGEST_PRODUCT;
 
 pub use config::NysKronConfig;
 use factors::Factors;
@@ -76,9 +77,9 @@ fn matrix_shape(shape: &[usize]) -> [usize; 2] {
 /// `[1, 1]`.
 fn squared_norm(matrix: &Tensor<2>) -> Tensor<2> {
     // As products of a few rows, this reads the matrix once and writes nothing. Very long rows would
-    // leave a GPU idle, and software Vulkan cuts them short.
+    // leave a GPU idle.
     let parts = (1..=64).rfind(|&parts| matrix.shape().num_elements().is_multiple_of(parts)).unwrap_or(1);
-    if matrix.shape().num_elements() / parts > 1 << 15 {
+    if matrix.shape().num_elements() / parts > LONGEST_PRODUCT {
         return matrix.clone().square().sum().reshape([1, 1]);
     }
     matrix

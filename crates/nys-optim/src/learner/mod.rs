@@ -32,20 +32,44 @@ type Closure<M, B, O> = Box<dyn Fn(&M, &B) -> (Loss, O) + Send + Sync>;
 /// output that the metrics read. Batches that the `Learner` joins into one step, from several devices
 /// or by accumulation, are averaged by their samples, for gradients and for curvature alike.
 ///
-/// ```no_run
-/// # use burn::{data::dataloader::DataLoader, module::Module, train::*};
-/// # use nys_optim::{Loss, NysLearner, NysSgdConfig};
-/// # use std::sync::Arc;
-/// # fn train<M, B>(model: M, train: Arc<dyn DataLoader<B>>, valid: Arc<dyn DataLoader<B>>) -> M
-/// # where M: Module + std::fmt::Display + InferenceStep<Input = B, Output = ClassificationOutput> + 'static, B: Clone + Send + 'static {
-/// let training = SupervisedTraining::new("artifacts", train, valid).num_epochs(5);
-/// let learner = NysLearner::sgd(NysSgdConfig::new().init(), |model: &M, batch: &B| {
+/// ```
+/// # use burn::data::{dataloader::{DataLoaderBuilder, batcher::Batcher}, dataset::InMemDataset};
+/// # use burn::{nn::{Linear, LinearConfig}, prelude::*};
+/// use burn::train::{InferenceStep, RegressionOutput, SupervisedTraining};
+/// use nys_optim::{Loss, NysLearner, NysSgdConfig};
+///
+/// # #[derive(Module, Debug)]
+/// # struct Line { linear: Linear }
+/// # impl InferenceStep for Line {
+/// #     type Input = Tensor<2>;
+/// #     type Output = RegressionOutput;
+/// #     fn step(&self, x: Tensor<2>) -> RegressionOutput {
+/// #         let (output, targets) = (self.linear.forward(x.clone()), x * 3.0);
+/// #         RegressionOutput::new((output.clone() - targets.clone()).square().mean(), output, targets)
+/// #     }
+/// # }
+/// # struct Stack;
+/// # impl Batcher<f32, Tensor<2>> for Stack {
+/// #     fn batch(&self, items: Vec<f32>, device: &Device) -> Tensor<2> {
+/// #         Tensor::<1>::from_floats(&items[..], device).reshape([-1, 1])
+/// #     }
+/// # }
+/// # let device = Device::default().autodiff();
+/// # let model = Line { linear: LinearConfig::new(1, 1).init(&device) };
+/// # let items = InMemDataset::new([-1.0, 0.0, 1.0, 2.0].repeat(10));
+/// # let train = DataLoaderBuilder::new(Stack).batch_size(4).set_device(device).build(items);
+/// # let (valid, folder) = (train.clone(), std::env::temp_dir().join(format!("nys-{}", std::process::id())));
+/// let training = SupervisedTraining::new(&folder, train, valid).num_epochs(3);
+/// # let training = training.with_application_logger(None);
+/// let learner = NysLearner::sgd(NysSgdConfig::new().init(), |model: &Line, batch: &Tensor<2>| {
 ///     let output = model.step(batch.clone());
-///     (Loss::cross_entropy(output.output.clone(), output.targets.clone()), output)
+///     (Loss::squared_error(output.output.clone(), output.targets.clone()), output)
 /// })
 /// .init(model, 1.0, training.interrupter());
-/// let (model, report) = training.launch(learner).model.finish().expect("no step failed");
-/// # model }
+/// let (model, report) = training.launch(learner).model.finish()?;
+/// assert!(report.loss < 1e-3);
+/// # let _ = std::fs::remove_dir_all(folder);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct NysLearner<M, B, O> {
     method: Method,
@@ -105,6 +129,12 @@ impl<M: Module + 'static, B: Clone + Send + 'static, O: ItemLazy + 'static> NysL
             outcome: Mutex::new(Ok(Report::default())),
         };
         Learner::new(NysModel { model, run: Arc::new(run) }, ModuleOptimizer::from(carrier), lr_scheduler)
+    }
+}
+
+impl<M, B, O> std::fmt::Debug for NysLearner<M, B, O> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("NysLearner").field("replicas", &self.replicas).finish_non_exhaustive()
     }
 }
 

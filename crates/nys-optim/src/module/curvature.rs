@@ -13,7 +13,7 @@ use super::{Batches, Layout, Loss, Part, Probe, Source};
 ///
 /// Vectors list the trainable parameters in the order that the module visits them, row-major, with
 /// tied ones once. Products leave the module and its BatchNorm statistics alone, and all use the same
-/// dropout masks.
+/// dropout masks. It holds the closure, which need not be `Send`, so it stays on its thread.
 ///
 /// ```
 /// use burn::{nn::LinearConfig, tensor::{Device, Tensor}};

@@ -2,7 +2,8 @@
 
 use burn::tensor::activation::{log_sigmoid, log_softmax, sigmoid, softmax};
 use burn::tensor::{Bool, Int, Tensor};
-use nys_core::{Error, Result, Space, dot, to_host};
+use nys_core::internal::{dot, to_host};
+use nys_core::{Error, Result, Space};
 
 use crate::problem::finite;
 
@@ -46,7 +47,7 @@ enum Kind {
     CrossEntropy,
     BinaryCrossEntropy,
     SquaredError,
-    Custom(Box<dyn Fn(Tensor<2>) -> Tensor<1>>),
+    Custom(Box<dyn Fn(Tensor<2>) -> Tensor<1> + Send + Sync>),
 }
 
 impl Loss {
@@ -89,7 +90,7 @@ impl Loss {
     /// convex in them.
     pub fn custom<const D: usize>(
         outputs: Tensor<D>,
-        loss: impl Fn(Tensor<D>) -> Tensor<1> + 'static,
+        loss: impl Fn(Tensor<D>) -> Tensor<1> + Send + Sync + 'static,
     ) -> Self {
         let (shape, value) = (outputs.dims(), loss(outputs.clone()).mean());
         Self::with_head(value, outputs, Kind::Custom(Box::new(move |flat| loss(flat.reshape(shape)).mean())))

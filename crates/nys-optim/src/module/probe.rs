@@ -5,7 +5,8 @@ use std::cell::{Cell, RefCell};
 use burn::module::Module;
 use burn::optim::GradientsParams;
 use burn::tensor::{DType, Device, Distribution, Tensor};
-use nys_core::{Error, Result, Seed, to_host};
+use nys_core::internal::to_host;
+use nys_core::{Error, Result, Seed};
 
 use super::layout::{Layout, Leaves};
 use super::{Loss, Part};

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use burn::module::Module;
 use burn::tensor::Tensor;
-use nys_core::{Curvature, Error, Result, Seed, Space, dot};
+use nys_core::internal::dot;
+use nys_core::{Curvature, Error, Result, Seed, Space};
 
 use super::layout::Leaves;
 use super::{Part, Probe};
@@ -54,12 +55,11 @@ impl<'a, M: Module, B> Products<'a, M, B> {
     /// The test runs along the gradient, where the loss tends to bend most.
     fn calibrate(&mut self, gradient: Tensor<1>) -> Result<()> {
         let Some(length) = length(&gradient, "gradient")? else { return Ok(()) };
-        let direction = gradient / length;
         let enough = 8.0 * self.probe.layout.space.epsilon().powf(2.0 / 3.0);
         let (mut step, mut least) = (self.step, f64::INFINITY);
-        let mut long = self.difference(0, &direction, step)?;
+        let mut long = self.difference(0, &gradient, step / length)?;
         for _ in 0..TRIALS {
-            let short = self.difference(0, &direction, step / SHRINK)?;
+            let short = self.difference(0, &gradient, step / SHRINK / length)?;
             let change = long - short.clone();
             let error =
                 finite(dot(&change, &change)?, "curvature product")?.sqrt() / dot(&short, &short)?.sqrt();

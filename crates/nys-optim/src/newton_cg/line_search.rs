@@ -1,7 +1,8 @@
 //! How far to go along a descent direction.
 
 use burn::tensor::Tensor;
-use nys_core::{Result, Seed, dot};
+use nys_core::internal::dot;
+use nys_core::{Result, Seed};
 
 use crate::Objective;
 use crate::problem::{Point, Problem};

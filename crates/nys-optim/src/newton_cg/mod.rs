@@ -8,13 +8,14 @@ use std::ops::ControlFlow;
 use burn::module::Module;
 use burn::tensor::Tensor;
 use nys_core::Result;
+use nys_core::internal::check_count;
 use serde::{Deserialize, Serialize};
 
 use crate::memory::Memory;
 use crate::module::{Part, Source};
 use crate::progress::repeat;
 use crate::record::record_methods;
-use crate::settings::{Settings, check_count, shared_settings};
+use crate::settings::{Settings, shared_settings};
 use crate::sgd::TYPICAL_BATCH;
 use crate::{Batches, Loss, Objective, Report, StepError, StepResult};
 use state::NewtonState;
@@ -43,7 +44,7 @@ impl NysNewtonCgConfig {
     /// Names the first invalid setting. Each step checks this too.
     pub fn validate(&self) -> Result<()> {
         self.shared.validate()?;
-        check_count("max_cg_iterations", Some(self.max_cg_iterations))
+        check_count("max_cg_iterations", self.max_cg_iterations)
     }
 
     /// The optimizer.
@@ -109,7 +110,7 @@ impl NysNewtonCg {
         max_epochs: usize,
         mut loss: impl FnMut(&M, &B) -> L,
     ) -> StepResult<M> {
-        if let Err(error) = check_count("max_epochs", Some(max_epochs)) {
+        if let Err(error) = check_count("max_epochs", max_epochs) {
             return Err(StepError::new(model, error));
         }
         repeat(model, max_epochs, |model| {

@@ -1,6 +1,7 @@
 //! The steps of Newton-CG, on any objective.
 
-use nys_core::{CgConfig, CgSolution, CgStop, Preconditioner, Result, Seed, Space, dot};
+use nys_core::internal::dot;
+use nys_core::{CgConfig, CgSolution, CgStop, Preconditioner, Result, Seed, Space};
 use serde::{Deserialize, Serialize};
 
 use super::NysNewtonCgConfig;
@@ -9,12 +10,21 @@ use crate::memory::State;
 use crate::problem::{Point, Problem, Stream};
 use crate::progress::Progress;
 use crate::record::Record;
-
 use crate::tuner::{CURVATURE_SAMPLES, Tuner, Wish};
 use crate::{Objective, Report, Sample, Stop};
 
 /// A solve of up to this many iterations leaves a better sketch nothing to save.
 const QUICK: usize = 6;
+/// The share of the iterations that are left which a sketch is expected to save.
+const SAVED: f64 = 0.4;
+/// The factors of e in the residual that are taken to be left, at most.
+const FARTHEST: f64 = 10.0;
+/// Later solves are longer than earlier ones, so an iteration earns this many times its cost.
+const EARNINGS: f64 = 3.0;
+/// The tightest and the loosest relative residual that a solve seeks.
+const RESIDUALS: (f64, f64) = (0.01, 0.2);
+/// A step is at most this many times as long as the weights, if the loss is not convex: it may overflow.
+const REACH: f64 = 10.0;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct NewtonState {
@@ -66,8 +76,8 @@ impl NewtonState {
         };
         // Near the tolerance, a sketch may cost more than all the iterations that are left.
         let distance = before.gap.map_or(f64::MAX, |gap| 0.5 * (gap / config.shared.tolerance).ln());
-        let left = self.counters.pace * distance.min(10.0) * self.iteration_cost(problem);
-        self.tuner.ledger.credit = self.tuner.ledger.credit.min(0.4 * left);
+        let left = self.counters.pace * distance.min(FARTHEST) * self.iteration_cost(problem);
+        self.tuner.ledger.credit = self.tuner.ledger.credit.min(SAVED * left);
         let refreshed = match (config.shared.refresh_interval, &self.tuner.preconditioner) {
             (Some(interval), Some(_)) => self.counters.since_refresh >= interval,
             (interval, None) if interval.or(config.shared.rank).is_some() => true,
@@ -81,9 +91,8 @@ impl NewtonState {
 
         let solve = self.solve(config, problem, &start, shift, before.gap, &wish)?;
         let length = dot(&solve.solution, &solve.solution)?.sqrt();
-        // Far from the weights, a loss that is not convex may overflow.
         let reach =
-            if convex { f64::MAX } else { 10.0 * (1.0 + dot(&start.weights, &start.weights)?.sqrt()) };
+            if convex { f64::MAX } else { REACH * (1.0 + dot(&start.weights, &start.weights)?.sqrt()) };
         let found = search(problem, &start, &solve.solution, (reach / length).min(1.0), pass_seed(problem))?;
         if !convex {
             let promised = 0.5 * (shift * length * length - dot(&start.gradient, &solve.solution)?);
@@ -118,10 +127,9 @@ impl NewtonState {
         let first_slope = *self.counters.first_slope.get_or_insert(start.slope);
         // The gap falls with the square of the residual.
         let needed = gap.map_or(0.0, |gap| 0.5 * (config.shared.tolerance / gap).sqrt());
-        let tolerance = (start.slope / first_slope).sqrt().max(needed).clamp(0.01, 0.2);
+        let tolerance = (start.slope / first_slope).sqrt().max(needed).clamp(RESIDUALS.0, RESIDUALS.1);
 
-        // Later solves are longer than earlier ones, so an iteration earns more than it cost.
-        let earned = 3.0 * self.iteration_cost(problem);
+        let earned = EARNINGS * self.iteration_cost(problem);
         // Rather than iterate on and on, stop when that has paid for a better sketch.
         let price = Tuner::price(problem, wish, self.tuner.worthwhile(problem, wish));
         let patience = (2.0 * price / earned).max((2 * QUICK.max(self.counters.iterations)) as f64) as usize;

@@ -8,12 +8,13 @@ use burn::module::Module;
 use burn::optim::LearningRate;
 use burn::tensor::Tensor;
 use nys_core::Result;
+use nys_core::internal::{check_decay, check_size};
 use serde::{Deserialize, Serialize};
 
 use crate::memory::Memory;
 use crate::module::{Part, Source};
 use crate::record::record_methods;
-use crate::settings::{Settings, check_decay, check_size, shared_settings};
+use crate::settings::{Settings, shared_settings};
 use crate::{Batches, Evaluation, Loss, Objective, Report, StepResult};
 use state::SgdState;
 

@@ -1,7 +1,8 @@
 //! The steps of Nyström-SGD, on any objective.
 
 use burn::tensor::Tensor;
-use nys_core::{Result, Space, dot};
+use nys_core::internal::dot;
+use nys_core::{Result, Space};
 use serde::{Deserialize, Serialize};
 
 use super::NysSgdConfig;

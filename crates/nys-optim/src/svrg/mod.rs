@@ -8,13 +8,14 @@ use burn::module::Module;
 use burn::optim::LearningRate;
 use burn::tensor::Tensor;
 use nys_core::Result;
+use nys_core::internal::{check_count, check_size};
 use serde::{Deserialize, Serialize};
 
 use crate::memory::Memory;
 use crate::module::Source;
 use crate::progress::repeat;
 use crate::record::record_methods;
-use crate::settings::{Settings, check_count, check_size, shared_settings};
+use crate::settings::{Settings, shared_settings};
 use crate::{Batches, Loss, Objective, Report, StepError, StepResult};
 use state::SvrgState;
 
@@ -134,7 +135,7 @@ impl NysSvrg {
         max_epochs: usize,
         mut loss: impl FnMut(&M, &B) -> L,
     ) -> StepResult<M> {
-        match check_count("max_epochs", Some(max_epochs)) {
+        match check_count("max_epochs", max_epochs) {
             Ok(()) => repeat(model, max_epochs, |model| self.epoch(lr, model, data, &mut loss)),
             Err(error) => Err(StepError::new(model, error)),
         }
@@ -164,7 +165,7 @@ impl NysSvrg {
         mut loss: impl FnMut(&M, &B) -> L,
     ) -> StepResult<M> {
         let config = &self.config;
-        let settings = check_count("count", Some(count)).and(config.checked(lr));
+        let settings = check_count("count", count).and(config.checked(lr));
         let loss = |model: &M, batch: &B| loss(model, batch).into();
         self.memory.on_module(settings, model, Source::new(data), loss, |state, problem, weights| {
             state.steps(config, problem, lr, weights, count)

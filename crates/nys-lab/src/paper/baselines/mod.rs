@@ -7,7 +7,8 @@ mod s4qn;
 
 use burn::tensor::Tensor;
 use faer::Col;
-use nys_core::{Result, Seed, to_host};
+use nys_core::internal::to_host;
+use nys_core::{Result, Seed};
 use nys_linear::LinearObjective;
 use nys_optim::{Objective, Sample};
 

@@ -4,7 +4,7 @@ mod trial;
 
 use anyhow::{Result, ensure};
 use burn::tensor::Device;
-use nys_linear::{Dataset, LinearConfig};
+use nys_linear::{Dataset, LinearModelConfig};
 use serde::Serialize;
 
 use super::Args;
@@ -25,7 +25,7 @@ struct Set {
     name: String,
     train: Dataset,
     test: Dataset,
-    config: LinearConfig,
+    config: LinearModelConfig,
     /// Whether the paper runs the l2-SVM and S4QN on it.
     small: bool,
 }
@@ -66,10 +66,8 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
                 let mut curves = Vec::new();
                 for grid in grids(set.small) {
                     let finalists = best(&problem, &grid, screen, FINALISTS)?;
-                    if !args.untimed_only {
-                        let winner = best(&problem, &finalists, epochs, 1)?[0];
-                        curves.push((winner, problem.curve(winner, epochs)?));
-                    }
+                    let winner = best(&problem, &finalists, epochs, 1)?[0];
+                    curves.push((winner, problem.curve(winner, epochs)?));
                 }
                 for (method, curve) in &curves {
                     let (lr, damping) = method.settings();
@@ -90,29 +88,23 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
                 }
                 columns.push(panels(&title, &curves));
             }
-            if !args.untimed_only {
-                let grid: Vec<Panel> =
-                    (0..4).flat_map(|row| columns.iter().map(move |panels| panels[row].clone())).collect();
-                results.figure(
-                    &format!("convex-{}-{}", set.name, name(&loss)),
-                    &grid,
-                    lambdas.len().max(2),
-                )?;
-            }
+            let grid: Vec<Panel> =
+                (0..4).flat_map(|row| columns.iter().map(move |panels| panels[row].clone())).collect();
+            results.figure(&format!("convex-{}-{}", set.name, name(&loss)), &grid, lambdas.len().max(2))?;
         }
     }
-    if !args.untimed_only {
-        results.table("convex-curves", &all)?;
-        results.table("convex", &last)?;
-    }
-    Ok(())
+    results.table("convex-curves", &all)?;
+    results.table("convex", &last)
 }
 
 fn read(args: &Args, name: &str) -> Result<Set> {
     let (name, (train, test), config) = match &args.train {
         Some(path) => {
-            let config =
-                args.positive.clone().into_iter().fold(LinearConfig::paper(), LinearConfig::with_positive);
+            let config = args
+                .positive
+                .clone()
+                .into_iter()
+                .fold(LinearModelConfig::paper(), LinearModelConfig::with_positive);
             (
                 path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
                 read_linear(path, args.test.as_deref())?,
@@ -121,7 +113,7 @@ fn read(args: &Args, name: &str) -> Result<Set> {
         }
         None => {
             let set = KnownSet::named(name)?;
-            (name.to_string(), set.read(args.data()?, true)?, set.configure(LinearConfig::paper()))
+            (name.to_string(), set.read(args.data()?, true)?, set.configure(LinearModelConfig::paper()))
         }
     };
     let (train, test) = match test {

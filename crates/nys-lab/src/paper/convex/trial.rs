@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use burn::tensor::{Device, Tensor};
-use nys_linear::{LinearConfig, LinearLoss, LinearObjective, Solver, Stop};
+use nys_linear::{LinearLoss, LinearModelConfig, LinearObjective, Solver, Stop};
 use nys_optim::{Error, NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report};
 use serde::{Deserialize, Serialize};
 
@@ -91,7 +91,8 @@ impl<'a> Problem<'a> {
     ) -> Result<Self> {
         let features = set.train.features();
         let key = format!("{title} {features:?} {:?} {:?} {device:?}", set.test.features(), set.config);
-        let config: LinearConfig = set.config.clone().with_loss(loss).with_batch_size(BATCH_SIZE).with_l2(l2);
+        let config: LinearModelConfig =
+            set.config.clone().with_loss(loss).with_batch_size(BATCH_SIZE).with_l2(l2);
         let objective = config.objective(&set.train, device)?;
         let (start, optimum): (Vec<f64>, f64) = results.remember(&key, || {
             // A step too short to move leaves the start as the result.

@@ -1,20 +1,23 @@
 //! A linear model's loss, gradient and curvature in closed form.
 
+mod hessian;
+
 use std::sync::{Arc, Mutex, PoisonError};
 
 use burn::tensor::{DType, Device, Tensor};
-use nys_core::{Curvature, Seed, Space, to_host};
+use nys_core::internal::to_host;
+use nys_core::{Curvature, Seed, Space};
 use nys_optim::{Cost, Evaluation, Objective, Pass, Sample};
 
 use crate::coordinates::{Coordinates, Raw};
 use crate::features::{Rows, Run, RunFn, Sweep};
 use crate::kernel::Kernel;
 use crate::labels::Labels;
-use crate::loss::bend;
-use crate::{Dataset, Error, Features, LinearConfig, LinearLoss, LinearModel, Result};
+use crate::{Dataset, Error, Features, LinearLoss, LinearModel, LinearModelConfig, Result};
+use hessian::Hessian;
 
 /// The [`Objective`] of a linear model, for use with any optimizer of `nys-optim`.
-/// [`LinearConfig::objective`] builds one.
+/// [`LinearModelConfig::objective`] builds one.
 ///
 /// Its flat weights may be rescaled: [`model`](Self::model) turns them into the data's own scale.
 /// They are f64 where the device's f64 works, and f32 elsewhere.
@@ -35,7 +38,7 @@ pub struct LinearObjective {
 type LastPass = (Vec<f64>, Arc<Vec<f64>>);
 
 impl LinearObjective {
-    pub(crate) fn new(config: &LinearConfig, data: &Dataset, device: &Device) -> Result<Self> {
+    pub(crate) fn new(config: &LinearModelConfig, data: &Dataset, device: &Device) -> Result<Self> {
         let labels = Labels::of(data.labels(), config.loss, config.positive.as_deref())?;
         let kernel = config
             .rbf_gamma
@@ -236,71 +239,6 @@ impl Objective for LinearObjective {
 
     fn cost(&self, _dim: usize) -> Cost {
         let (row, outputs) = (self.data.features().row_cost(), self.coordinates.outputs as f64);
-        Cost {
-            gradient: row.gradient * outputs,
-            product: row.product * outputs,
-            block_product: row.block_product * outputs,
-        }
-    }
-}
-
-/// The vectors of one pass hold at most this many numbers: each thread keeps several copies of them.
-const PASS_NUMBERS: usize = 1 << 19;
-
-/// `X' D X`, averaged over some rows.
-struct Hessian<'a> {
-    objective: &'a LinearObjective,
-    listed: Option<Vec<usize>>,
-    /// What each row's loss left, which gives its `D`, `[rows, outputs]`.
-    left: Arc<Vec<f64>>,
-    rough: bool,
-}
-
-impl Curvature for Hessian<'_> {
-    fn space(&self) -> Space {
-        self.objective.space.clone()
-    }
-
-    fn apply(&mut self, block: Tensor<2>) -> nys_core::Result<Tensor<2>> {
-        self.objective.space.check("block", &block)?;
-        if block.dims()[0] == 0 {
-            return Ok(block);
-        }
-        let parts = block.split((PASS_NUMBERS / self.objective.space.dim()).max(1), 0);
-        Ok(Tensor::cat(
-            parts.into_iter().map(|part| self.multiply(part)).collect::<nys_core::Result<_>>()?,
-            0,
-        ))
-    }
-}
-
-impl Hessian<'_> {
-    fn multiply(&self, block: Tensor<2>) -> nys_core::Result<Tensor<2>> {
-        let LinearObjective { data, coordinates, .. } = self.objective;
-        let raw = self.objective.raw(&block)?;
-        let rows = self.listed.as_deref().map_or(Rows::all(self.objective.samples()), Rows::Listed);
-        let (outputs, share, count) = (coordinates.outputs, 1.0 / rows.len() as f64, raw.intercepts.len());
-        let each = |Run { rows, scores, coefficients }: Run| {
-            if let [intercept] = raw.intercepts[..] {
-                for ((&row, score), coefficient) in rows.iter().zip(scores).zip(coefficients) {
-                    *coefficient = share * data.sample_weight(row) * self.left[row] * (*score + intercept);
-                }
-                return 0.0;
-            }
-            for ((&row, scores), results) in
-                rows.iter().zip(scores.chunks_mut(count)).zip(coefficients.chunks_mut(count))
-            {
-                scores.iter_mut().zip(&raw.intercepts).for_each(|(score, intercept)| *score += intercept);
-                bend(
-                    &self.left[row * outputs..][..outputs],
-                    share * data.sample_weight(row),
-                    scores,
-                    results,
-                );
-            }
-            0.0
-        };
-        let sweep = Sweep { rows, vectors: &raw.weights, inputs: count, outputs: count, rough: self.rough };
-        Ok(self.objective.sweep(&sweep, &mut [], &each)?.1)
+        Cost::new(row.gradient * outputs, row.product * outputs, row.block_product * outputs)
     }
 }

@@ -1,0 +1,137 @@
+//! The one training loop for networks.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use burn::module::Module;
+use burn::tensor::Device;
+use nys_core::internal::check_positive;
+use nys_optim::{Batches, Error, Pass, Seed};
+
+use super::stepper::Stepper;
+use super::{Batch, Loader, Run, Task};
+use crate::networks::{Architecture, Network};
+use crate::output::{median, progress_bar};
+
+/// Steps in a turn: enough that a network is back in the cache for most of them.
+const TURN: usize = 8;
+
+/// A network after a run.
+#[derive(Debug)]
+pub struct Trained {
+    /// The network; the untrained one if the run diverged.
+    pub network: Network,
+    /// One entry for each step taken.
+    pub history: Vec<Moment>,
+    /// Whether the loss stopped being finite.
+    pub diverged: bool,
+}
+
+/// One step of a run.
+#[derive(Debug, Clone, Copy)]
+pub struct Moment {
+    /// Its batch's loss.
+    pub loss: f64,
+    /// Its duration, with building the batch.
+    pub seconds: f64,
+    /// Whether it refreshed a whole-model curvature.
+    pub refreshed: bool,
+}
+
+impl Trained {
+    /// The time that training took.
+    pub fn seconds(&self) -> f64 {
+        self.history.iter().map(|moment| moment.seconds).sum()
+    }
+
+    /// The median time of the steps that refreshed, or of those that did not.
+    pub fn step_seconds(&self, refreshed: bool) -> f64 {
+        median(
+            self.history.iter().filter(|moment| moment.refreshed == refreshed).map(|moment| moment.seconds),
+        )
+    }
+}
+
+/// Trains a new network for each of `runs`. They take short turns, so that a changing load on the
+/// machine weighs on all alike.
+pub(super) fn train_in_turns(runs: &[Run], task: &Task, device: &Device) -> Result<Vec<Trained>> {
+    let loaders: Vec<Loader> =
+        runs.iter().map(|run| run.loader(&task.train, device.clone().autodiff())).collect();
+    let start = |(run, data)| Training::new(run, data, task.classes);
+    let mut all = runs.iter().zip(&loaders).map(start).collect::<Result<Vec<_>>>()?;
+    let longest = runs.iter().map(|run| run.steps).max().unwrap_or(0);
+    let bar = progress_bar(longest);
+    for done in (0..longest).step_by(TURN) {
+        all = all.into_iter().map(Training::take_turn).collect::<Result<_>>()?;
+        bar.set_position(done as u64);
+        if let Some(last) = all[0].trained.history.last() {
+            bar.set_message(format!("loss {:.3}", last.loss));
+        }
+    }
+    bar.finish_and_clear();
+    Ok(all.into_iter().map(|training| training.trained).collect())
+}
+
+/// A run under way.
+struct Training<'a> {
+    run: &'a Run,
+    data: &'a Loader<'a>,
+    classes: usize,
+    batches: Pass<'a, Batch>,
+    stepper: Stepper,
+    trained: Trained,
+}
+
+impl<'a> Training<'a> {
+    fn new(run: &'a Run, data: &'a Loader<'a>, classes: usize) -> Result<Self> {
+        check_positive("lr", run.lr)?;
+        let counts = [run.steps, run.batch_size, run.eval_samples, run.resolution.unwrap_or(1)];
+        ensure!(
+            !counts.contains(&0),
+            "--steps, --batch-size, --eval-samples and --resolution must be at least 1"
+        );
+        ensure!(
+            run.resolution.is_none() || run.architecture != Architecture::Transformer,
+            "text has no --resolution"
+        );
+        let network = untrained(run, data, classes)?;
+        let batches = (0..).flat_map(|epoch| data.pass(Seed::new(run.seed).child(epoch)));
+        Ok(Self {
+            run,
+            data,
+            classes,
+            batches: Box::new(batches.take(run.steps)),
+            stepper: Stepper::new(run, &network, data.samples.count())?,
+            trained: Trained { network, history: Vec::new(), diverged: false },
+        })
+    }
+
+    fn take_turn(mut self) -> Result<Self> {
+        let (Trained { mut network, mut history, mut diverged }, mut clock) = (self.trained, Instant::now());
+        for batch in self.batches.by_ref().take(if diverged { 0 } else { TURN }) {
+            let step;
+            (network, step) =
+                match self.stepper.step(self.run.rate(history.len()), network, &batch?.0, self.data) {
+                    Ok((network, step)) if step.loss.is_finite() => (network, step),
+                    Err(error) if !matches!(error.downcast_ref(), Some(Error::NonFinite(_))) => {
+                        return Err(error);
+                    }
+                    _ => {
+                        (network, diverged) = (untrained(self.run, self.data, self.classes)?, true);
+                        break;
+                    }
+                };
+            self.data.device.sync().map_err(|error| Error::Device(error.to_string()))?;
+            let seconds = std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
+            history.push(Moment { loss: step.loss, seconds, refreshed: step.refreshed });
+        }
+        Ok(Self { trained: Trained { network, history, diverged }, ..self })
+    }
+}
+
+fn untrained(run: &Run, data: &Loader, classes: usize) -> Result<Network> {
+    let shape = run.resolution.map_or(data.samples.shape, |side| [data.samples.shape[0], side, side]);
+    data.device.seed(run.seed);
+    // Parameters are drawn at their first use. Visiting them now gives every optimizer the same.
+    Network::new(run.architecture, &run.size, shape, classes, &data.device).map(Module::train)
+}
