@@ -11,9 +11,9 @@ use crate::plot::{Axis, Panel, Series};
 use crate::results::Results;
 use crate::train::{Optimizer, Outcome, Run, Search, StepCost};
 
-/// The last is for the mlp only.
+/// Steps are timed against the first. The last is for the mlp only.
 const OPTIMIZERS: [Optimizer; 5] =
-    [Optimizer::NysKron, Optimizer::NysSgd, Optimizer::Adamw, Optimizer::Sgd, Optimizer::Kfac];
+    [Optimizer::Sgd, Optimizer::NysSgd, Optimizer::Adamw, Optimizer::NysKron, Optimizer::Kfac];
 const PAPER_DAMPING: f64 = 0.1;
 
 /// The run whose test loss is the median of its seeds'.

@@ -124,11 +124,17 @@ impl<'a> Search<'a> {
     /// Each figure is the first run's median times the median ratio to it.
     pub fn costs(&self, runs: &[Run], rounds: usize) -> Result<Vec<StepCost>> {
         self.results.remember(&format!("costs {} {runs:?} {rounds}", self.label), || {
-            let time = |trained: &Trained| {
-                let plain = trained.step_seconds(false);
+            let time = |trained: &Trained, first: &Trained| {
+                // A step is compared with the first run's of the same turn.
+                let pairs = trained.history.iter().zip(&first.history).filter(|(own, _)| !own.refreshed);
+                let plain =
+                    first.step_seconds(false) * median(pairs.map(|(own, other)| own.seconds / other.seconds));
                 [trained.seconds() / trained.history.len() as f64, plain, trained.step_seconds(true) - plain]
             };
-            let round = |_| Ok(train_in_turns(runs, &self.task, &self.device)?.iter().map(time).collect());
+            let round = |_| {
+                let all = train_in_turns(runs, &self.task, &self.device)?;
+                Ok(all.iter().map(|trained| time(trained, &all[0])).collect())
+            };
             let table = (0..rounds).map(round).collect::<Result<Vec<Vec<_>>>>()?;
             let figure = |index: usize, kind: usize| {
                 let base = |round: &Vec<[f64; 3]>| round[0][kind.min(1)];
