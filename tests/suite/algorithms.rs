@@ -11,7 +11,7 @@ use faer::Mat;
 use nys_optim::*;
 
 use crate::support::dense::*;
-use crate::support::net::{floats, param};
+use crate::support::net::{Net, batches, floats, param};
 use crate::support::{assert_near, device, distance, host};
 
 const DIM: usize = 8;
@@ -154,6 +154,22 @@ fn epochs_of_algorithm_2_match_the_reference_and_end_at_a_random_iterate() {
         }
     }
     assert!(chosen.iter().all(|&count| count > 0), "{chosen:?}");
+}
+
+#[test]
+fn an_epoch_can_end_at_its_last_iterate_or_at_the_mean_of_its_second_half() {
+    let data = batches(&[16, 16, 16], &device());
+    let run = |snapshot, epoch_steps, steps| {
+        let config =
+            NysSvrgConfig::paper().with_rank(RANK).with_snapshot(snapshot).with_epoch_steps(epoch_steps);
+        floats(&config.init().steps(0.05, Net::new(&device()), &data, steps, Net::loss).unwrap().0)
+    };
+    // A longer epoch, paused, shows the iterates themselves.
+    let [third, fourth] = [3, 4].map(|steps| run(Snapshot::Random, 9, steps));
+    let mean: Vec<f64> = third.iter().zip(&fourth).map(|(a, b)| (a + b) / 2.0).collect();
+    assert!(distance(&mean, &fourth) > 1e-3);
+    assert_near(&run(Snapshot::Last, 4, 4), &fourth, 1e-5, "last");
+    assert_near(&run(Snapshot::Average, 4, 4), &mean, 1e-5, "average");
 }
 
 #[test]

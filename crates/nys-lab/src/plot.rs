@@ -97,7 +97,11 @@ impl Ranged for Scale {
                 .map(|x| x.log10())
                 .collect(),
             span => {
-                let multiples: &[f64] = if span < 2.2 { &[1.0, 2.0, 5.0] } else { &[1.0] };
+                let multiples: &[f64] = match span {
+                    ..1.9 => &[1.0, 2.0, 5.0],
+                    ..3.0 => &[1.0, 3.0],
+                    _ => &[1.0],
+                };
                 let decades =
                     (start.floor() as i32..=end.ceil() as i32).step_by((span / 7.0).ceil() as usize);
                 let ticks = decades
@@ -115,7 +119,7 @@ impl Ranged for Scale {
 impl ValueFormatter<f64> for Scale {
     fn format_ext(&self, place: &f64) -> String {
         match if self.log { 10f64.powf(*place) } else { *place } {
-            value if self.log && !(0.009..20_000.0).contains(&value) => format!("{value:.0e}"),
+            value if self.log && !(0.002..20_000.0).contains(&value) => format!("{value:.0e}"),
             value => format!("{}", (value * 1e6).round() / 1e6 + 0.0),
         }
     }
@@ -171,7 +175,7 @@ fn draw_panel(panel: &Panel, area: &DrawingArea<SVGBackend, Shift>, names: &[&st
         .caption(&panel.title, (FONT, 17))
         .margin(10)
         .x_label_area_size(38)
-        .y_label_area_size(58)
+        .y_label_area_size(68)
         .build_cartesian_2d(
             Scale::new(panel.x, all.clone().map(|point| point.0)),
             Scale::new(panel.y, all.map(|point| point.1)),

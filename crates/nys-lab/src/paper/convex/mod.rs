@@ -19,6 +19,7 @@ use trial::{Curve, Method, Point, Problem};
 const STEPS: [f64; 6] = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5];
 const DAMPINGS: [f64; 4] = [1.0, 1e-1, 1e-2, 1e-3];
 const FINALISTS: usize = 2;
+const TARGET: f64 = 1e-6;
 
 /// A data set, ready for any loss.
 struct Set {
@@ -42,6 +43,8 @@ struct Row {
     seconds: f64,
     gap: f64,
     test_error: f64,
+    /// When this run first had a gap of [`TARGET`] or less.
+    seconds_to_target: Option<f64>,
 }
 
 pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()> {
@@ -71,6 +74,8 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
                 }
                 for (method, curve) in &curves {
                     let (lr, damping) = method.settings();
+                    let seconds_to_target =
+                        curve.points.iter().find(|point| point.gap <= TARGET).map(|point| point.seconds);
                     let row = |&Point { epoch, seconds, gap, test_error }| Row {
                         data: set.name.clone(),
                         loss: name(&loss),
@@ -82,6 +87,7 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
                         seconds,
                         gap,
                         test_error,
+                        seconds_to_target,
                     };
                     all.extend(curve.points.iter().map(row));
                     last.extend(curve.points.last().map(row));
