@@ -54,7 +54,7 @@ pub struct Args {
     /// Epochs of the convex study [default: 15]
     #[arg(long)]
     epochs: Option<usize>,
-    /// Epochs that every setting gets, before each method's best two get them all [default: 3]
+    /// Epochs that every setting gets, before each method's best two get them all [default: all]
     #[arg(long)]
     screen_epochs: Option<usize>,
 

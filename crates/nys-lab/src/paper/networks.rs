@@ -15,6 +15,8 @@ use crate::train::{Optimizer, Outcome, Run, Search, StepCost};
 const OPTIMIZERS: [Optimizer; 5] =
     [Optimizer::Sgd, Optimizer::NysSgd, Optimizer::Adamw, Optimizer::NysKron, Optimizer::Kfac];
 const PAPER_DAMPING: f64 = 0.1;
+/// A run that blows up would flatten the other curves, so higher losses are not drawn.
+const HIGHEST_DRAWN: f64 = 10.0;
 
 /// The run whose test loss is the median of its seeds'.
 #[derive(Serialize)]
@@ -121,7 +123,8 @@ fn vary_damping(search: &Search, paper: &Run, quick: bool, results: &Results) ->
                 damping: Some(damping),
                 ..paper.clone()
             };
-            let (row, curve) = Row::new(&run, &search.outcomes(&run, 1)?, None);
+            let (row, mut curve) = Row::new(&run, &search.outcomes(&run, 1)?, None);
+            curve.retain(|&(_, loss)| loss < HIGHEST_DRAWN);
             series.push((format!("damping {damping}"), curve));
             rows.push(row);
         }

@@ -49,7 +49,7 @@ struct Row {
 
 pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()> {
     let epochs = args.epochs.unwrap_or(if args.quick { 8 } else { 15 });
-    let screen = args.screen_epochs.unwrap_or(if args.quick { 2 } else { 3 }).min(epochs);
+    let screen = args.screen_epochs.unwrap_or(if args.quick { 2 } else { epochs }).min(epochs);
     ensure!(screen > 0, "--epochs and --screen-epochs must be at least 1");
     let lambdas: &[f64] = if args.quick { &[1e-4] } else { &[1e-2, 1e-3, 1e-4] };
     let names: Vec<&str> = match (&args.train, args.sets.is_empty()) {
