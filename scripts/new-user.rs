@@ -9,7 +9,7 @@ use nys_optim::{NysKronConfig, NysSgdConfig};
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let device = Device::default().autodiff();
     device.seed(0);
-let x = Tensor::<2>::from_floats([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], &device);
+    let x = Tensor::<2>::from_floats([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], &device);
     let loss = |model: &Linear| (model.forward(x.clone()) - x.clone() * 2.0).square().mean();
     let mut first = LinearConfig::new(2, 2).init(&device);
     let mut second = LinearConfig::new(2, 2).init(&device);
