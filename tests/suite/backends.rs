@@ -3,14 +3,14 @@
 use burn::module::{Module, Param};
 use burn::optim::Optimizer;
 use burn::tensor::distributed::{DistributedConfig, ReduceOperation};
-use burn::tensor::{DType, Device, Tensor, TensorData};
+use burn::tensor::{DType, Device, Tensor};
 use burn::train::ExecutionStrategy;
 use nys_lab::backend::Backend;
 use nys_linear::{Dataset, Features, LinearLoss, LinearModelConfig};
 use nys_optim::{Error, NysKronConfig, NysSgdConfig, Objective, Seed, Space};
 
 use crate::learner::{Plan, shards_match_the_joined_batch};
-use crate::support::dense::{Problem, upload};
+use crate::support::dense::{Problem, from_rows, upload};
 use crate::support::net::*;
 use crate::support::trainer::{ALL, Trainer};
 use crate::support::{alone, assert_near, host};
@@ -74,8 +74,8 @@ fn very_long_sides_agree_across_backends() {
     let [flex, wgpu] = [0, 2].map(|backend| {
         let device = devices()[backend].clone().inner();
         let random = |seed| {
-            let values = Seed::new(seed).normals().take(2 * LONG).map(|x| x as f32).collect();
-            Tensor::<2>::from_data(TensorData::new::<f32, _>(values, [LONG, 2]), &device)
+            let values: Vec<f64> = Seed::new(seed).normals().take(2 * LONG).collect();
+            upload(&from_rows(&values, 2), DType::F32, &device)
         };
         let kron = NysKronConfig::new().with_rank(4).build().unwrap();
         let (weights, _) = (0..3).fold((random(0).zeros_like(), None), |(weights, state), _| {

@@ -5,8 +5,7 @@
 //! the two by their traces; the step is cut to a trust region, and goes through SGD with momentum.
 
 use anyhow::{Context, Result};
-use burn::optim::momentum::MomentumConfig;
-use burn::optim::{GradientsParams, ModuleOptimizer, SgdConfig};
+use burn::optim::{GradientsParams, ModuleOptimizer};
 use burn::tensor::Tensor;
 use burn::tensor::activation::{relu, softmax};
 use faer::linalg::solvers::DenseSolveCore;
@@ -14,7 +13,7 @@ use faer::{Mat, Side};
 use nys_core::internal::{check_positive, to_host};
 use nys_core::{Error, Space};
 
-use super::stepper::Step;
+use super::stepper::{Step, sgd_with_momentum};
 use super::task::Batch;
 use crate::networks::Mlp;
 
@@ -36,8 +35,7 @@ pub(super) struct Kfac {
 impl Kfac {
     pub fn new(damping: f64) -> Result<Self> {
         check_positive("damping", damping)?;
-        let sgd = SgdConfig::new().with_momentum(Some(MomentumConfig::new().with_dampening(0.0))).init();
-        Ok(Self { damping, steps: 0, factors: Vec::new(), inverses: Vec::new(), sgd })
+        Ok(Self { damping, steps: 0, factors: Vec::new(), inverses: Vec::new(), sgd: sgd_with_momentum() })
     }
 
     pub fn step(&mut self, lr: f64, mlp: Mlp, batch: &Batch) -> Result<(Mlp, Step)> {

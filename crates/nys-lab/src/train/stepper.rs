@@ -33,10 +33,7 @@ impl Stepper {
     pub fn new(run: &Run, network: &Network, samples: usize) -> Result<Self> {
         Ok(match run.optimizer {
             Optimizer::Adamw => Self::Burn(AdamWConfig::new().init()),
-            Optimizer::Sgd => {
-                let momentum = MomentumConfig::new().with_momentum(MOMENTUM).with_dampening(0.0);
-                Self::Burn(SgdConfig::new().with_momentum(Some(momentum)).init())
-            }
+            Optimizer::Sgd => Self::Burn(sgd_with_momentum()),
             Optimizer::Muon => {
                 let muon = MuonConfig::new().with_adjust_lr_fn(AdjustLrFn::MatchRmsAdamW);
                 let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(1e-4))).build();
@@ -100,6 +97,11 @@ impl Stepper {
             (Self::Kfac(_), _) => bail!("kfac is written for the mlp only"),
         }
     }
+}
+
+pub(super) fn sgd_with_momentum() -> ModuleOptimizer {
+    let momentum = MomentumConfig::new().with_momentum(MOMENTUM).with_dampening(0.0);
+    SgdConfig::new().with_momentum(Some(momentum)).init()
 }
 
 /// `config` with the fields that `--settings` names replaced.

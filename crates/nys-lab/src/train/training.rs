@@ -63,6 +63,9 @@ pub(super) fn train_in_turns(runs: &[Run], task: &Task, device: &Device) -> Resu
     let bar = progress_bar(longest);
     for done in (0..longest).step_by(TURN) {
         all = all.into_iter().map(Training::take_turn).collect::<Result<_>>()?;
+        if all.iter().all(|training| training.trained.diverged) {
+            break;
+        }
         bar.set_position(done as u64);
         if let Some(last) = all[0].trained.history.last() {
             bar.set_message(format!("loss {:.3}", last.loss));
