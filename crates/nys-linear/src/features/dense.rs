@@ -5,11 +5,12 @@ use std::sync::Arc;
 use burn::tensor::{DType, Device, Tensor, TensorData};
 use faer::linalg::matmul::matmul;
 use faer::{Accum, MatMut, MatRef, Par};
+use nys_core::internal::simd::vectorised;
 use nys_optim::Cost;
 use rayon::prelude::*;
 
 use super::device::{OnDevice, rows_in_piece};
-use super::simd::{GROUP, Value, add_rows, dots, vectorised};
+use super::simd::{GROUP, Value, add_rows, dots};
 use super::sweep::add;
 use super::{Features, Pass, Storage, not_finite};
 use crate::{Error, Result};
@@ -124,6 +125,10 @@ impl<T: Value> Dense<T> {
 impl<T: Value> Storage for Dense<T> {
     fn entries(&self) -> usize {
         self.values.len()
+    }
+
+    fn entries_of(&self, row: usize) -> nys_core::Result<Vec<(usize, f64)>> {
+        Ok(self.row(row).iter().map(|&value| value.into()).enumerate().collect())
     }
 
     fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()> {

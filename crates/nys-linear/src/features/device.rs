@@ -36,6 +36,12 @@ impl Storage for OnDevice {
         self.pieces.iter().map(|piece| piece.shape().num_elements()).sum()
     }
 
+    fn entries_of(&self, row: usize) -> nys_core::Result<Vec<(usize, f64)>> {
+        let height = self.pieces[0].dims()[0];
+        let values = to_host(self.pieces[row / height].clone().narrow(0, row % height, 1))?;
+        Ok(values.into_iter().enumerate().collect())
+    }
+
     fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()> {
         let sweep = pass.sweep;
         let (inputs, outputs, space) = (sweep.inputs, sweep.outputs, Space::of(&self.pieces[0])?);

@@ -5,11 +5,11 @@ mod device;
 mod simd;
 mod sparse;
 mod sweep;
-mod threads;
 
 use std::sync::Arc;
 
 use burn::tensor::{DType, Device, Tensor};
+use nys_core::internal::host::{into_values, is_cpu};
 use nys_optim::Cost;
 
 use crate::{Error, Result};
@@ -41,6 +41,9 @@ pub struct Features {
 trait Storage: Send + Sync {
     /// Entries held.
     fn entries(&self) -> usize;
+
+    /// The columns and values that a row holds.
+    fn entries_of(&self, row: usize) -> nys_core::Result<Vec<(usize, f64)>>;
 
     /// Runs one thread's share of a pass.
     fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()>;
@@ -97,10 +100,9 @@ impl Features {
     pub fn from_tensor(tensor: Tensor<2>) -> Result<Self> {
         let ([rows, columns], tensor) = (tensor.dims(), tensor.inner());
         Self::check_shape(rows, columns)?;
-        let unread = |error: burn::tensor::TensorReadError| nys_core::Error::Device(error.to_string());
         match (is_cpu(&tensor.device()), tensor.dtype()) {
-            (true, DType::F64) => Self::dense_f64(tensor.try_into_vec_as().map_err(unread)?, columns),
-            (true, _) => Self::dense(tensor.try_into_vec_as().map_err(unread)?, columns),
+            (true, DType::F64) => Self::dense_f64(into_values(tensor)?, columns),
+            (true, _) => Self::dense(into_values(tensor)?, columns),
             (false, _) => Ok(Self { storage: Arc::new(OnDevice::new(tensor)?), rows, columns }),
         }
     }
@@ -113,6 +115,16 @@ impl Features {
     /// Features of each sample.
     pub fn columns(&self) -> usize {
         self.columns
+    }
+
+    /// The non-zero values of a row, each with its column, counted from 0.
+    pub fn row(&self, row: usize) -> Result<Vec<(usize, f64)>> {
+        if row >= self.rows {
+            return Err(Error::Data(format!("there is no row {row} among {} rows", self.rows)));
+        }
+        let mut entries = self.storage.entries_of(row)?;
+        entries.retain(|&(_, value)| value != 0.0);
+        Ok(entries)
     }
 
     /// These features where a fit on `device` wants them: dense ones go to a GPU.
@@ -174,12 +186,6 @@ impl std::fmt::Debug for Features {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Features({} x {}, {} entries)", self.rows, self.columns, self.storage.entries())
     }
-}
-
-/// Burn has no way to ask this, short of enabling each backend. A wrong "no" costs only speed.
-fn is_cpu(device: &Device) -> bool {
-    let name = format!("{device:?}");
-    name.contains("Flex") || name.contains("NdArray")
 }
 
 fn not_finite(row: usize, column: usize) -> Error {

@@ -1,5 +1,5 @@
 //! Inner loops, shaped so that the compiler vectorises them for the instructions that
-//! [`vectorised`] finds at run time. They add in a fixed order, so every CPU gets the same result.
+//! `vectorised` finds at run time. They add in a fixed order, so every CPU gets the same result.
 
 /// Rows handled together, so that each load of a vector serves them all.
 pub(super) const GROUP: usize = 4;
@@ -10,12 +10,6 @@ pub(super) trait Value: Copy + Into<f64> + Send + Sync + 'static {}
 
 impl Value for f32 {}
 impl Value for f64 {}
-
-/// Runs `work` with the widest vector instructions at hand. It must be `#[inline(always)]`.
-#[inline(always)]
-pub(super) fn vectorised<T>(work: impl FnOnce() -> T) -> T {
-    pulp::Arch::new().dispatch(work)
-}
 
 /// Asks for the cache line of `row[at]`, which need not exist. Without this, a pass over rows of a
 /// few kilobytes waits on memory for most of its time.

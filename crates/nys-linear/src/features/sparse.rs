@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
+use nys_core::internal::simd::vectorised;
 use nys_optim::Cost;
 
-use super::simd::{add_scaled, vectorised};
+use super::simd::add_scaled;
 use super::{Pass, Rows, Storage, not_finite};
 use crate::{Error, Result};
 
@@ -221,6 +222,11 @@ fn transpose(values: &[f64], rows: usize, columns: usize) -> Vec<f64> {
 impl Storage for Sparse {
     fn entries(&self) -> usize {
         self.values.len()
+    }
+
+    fn entries_of(&self, row: usize) -> nys_core::Result<Vec<(usize, f64)>> {
+        let (indices, values) = self.row(row);
+        Ok(indices.iter().map(|&index| index as usize).zip(values.iter().copied()).collect())
     }
 
     fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()> {

@@ -5,7 +5,9 @@
 
 use std::ops::Range;
 
-use super::{Features, threads};
+use nys_core::internal::threads;
+
+use super::Features;
 
 /// Below this many multiplications, waking a second thread costs more than it saves.
 const PARALLEL_WORK: usize = 120_000;

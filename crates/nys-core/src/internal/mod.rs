@@ -1,0 +1,14 @@
+//! What the other nys crates share with this one. It is no part of the API, and any release may change
+//! it: those crates pin this one's exact version.
+
+pub mod checks;
+mod config;
+pub mod host;
+pub mod products;
+pub mod simd;
+pub mod threads;
+
+// The first release had these here.
+pub use checks::{check_count, check_decay, check_positive, check_setting, check_size};
+pub use host::to_host;
+pub use products::{LONGEST_PRODUCT, dot, long_matmul};
