@@ -50,3 +50,23 @@ fn without_noise_curvature_pairs_beat_the_plain_gradient() {
         );
     }
 }
+
+#[test]
+fn soap_is_adam_in_its_first_gradients_singular_vectors() {
+    use burn::optim::Optimizer;
+    use burn::tensor::DType;
+
+    use crate::support::dense::{diagonal, entries, gaussian, upload};
+    use crate::support::{assert_near, device, host};
+
+    let (left, right) = (gaussian(1, 4, 4).qr().compute_Q(), gaussian(2, 4, 4).qr().compute_Q());
+    let tensor = |inner| upload(&(&left * inner * right.transpose()), DType::F32, &device());
+    let (soap, first, second) =
+        (nys_lab::race::Soap::default(), diagonal(&[4.0, 3.0, 2.0, 1.0]), gaussian(3, 4, 4));
+    let zeros = tensor(&first).zeros_like();
+    let (_, state) = soap.step(1.0, zeros.clone(), tensor(&first), None);
+    let (weights, _) = soap.step(1.0, zeros, tensor(&second), state);
+    // Adam's first update is the gradient's signs.
+    let signs = faer::Mat::from_fn(4, 4, |i, j| -second[(i, j)].signum());
+    assert_near(&host(weights), &entries(&(&left * signs * right.transpose())), 1e-3, "weights");
+}

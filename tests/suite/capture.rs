@@ -1,22 +1,33 @@
 //! On a device that only records operations, any attempt to read a result fails.
 
-use burn::optim::Optimizer;
+use burn::optim::{AdamWConfig, Optimizer};
 use burn::tensor::{DType, Device, Tensor};
-use nys_core::internal::to_host;
+use nys_core::internal::host::{reads, to_host};
 use nys_core::{Preconditioner, Sketch, Space};
-use nys_optim::{NysKron, NysKronConfig};
+use nys_optim::NysKronConfig;
 
 use crate::support::dense::{gaussian, upload};
 use crate::support::device;
 
-/// Runs `work` on a recording device, and returns how many operations it recorded.
+/// Runs `work` on a recording device, and returns how many operations it recorded that compute something.
 fn record(work: impl FnOnce(&Device)) -> usize {
     let device = Device::capture();
     let captured = device.capture_scope(|scope| {
         work(&device);
         scope.complete([], [])
     });
-    captured.unwrap().graph.operations.len()
+    let computes = |operation: &String| {
+        let views = ["Reshape(", "SwapDims(", "Permute(", "Expand(", "Drop(", "Init("];
+        !views.iter().any(|view| operation.contains(view))
+    };
+    captured
+        .unwrap()
+        .graph
+        .operations
+        .iter()
+        .map(|operation| format!("{operation:?}"))
+        .filter(computes)
+        .count()
 }
 
 #[test]
@@ -32,22 +43,39 @@ fn applying_the_preconditioner_reads_nothing_back() {
     assert!(operations > 3);
 }
 
-#[test]
-fn kron_reads_nothing_back_between_refreshes() {
-    let (optim, grad) = (
-        NysKronConfig::new().with_refresh_interval(8).build().unwrap(),
-        upload(&gaussian(0, 40, 30), DType::F32, &device()),
-    );
-    let refreshed =
-        (0..8).fold(None, |state, _| optim.step(0.1, grad.zeros_like(), grad.clone(), state).1).unwrap();
+/// The mean operations in a step of `optim` between two of NysKron's refreshes, on a matrix. Views, which
+/// launch nothing, are left out.
+fn operations_in_a_step<O: Optimizer>(optim: O) -> f64 {
+    const STEPS: usize = 8;
+    let grad = upload(&gaussian(0, 40, 30), DType::F32, &device());
+    let step = |state| optim.step(0.1, grad.zeros_like(), grad.clone(), state).1;
+    // A step that reads is a refresh, so a whole interval without one follows.
+    let mut state = (0..32).fold(None, |state, _| step(state));
+    let before = reads();
+    for _ in 0..32 {
+        if reads() == before {
+            state = step(state);
+        }
+    }
+    let before = reads();
     let operations = record(|device| {
-        let (grad, mut state) =
-            (grad.clone().to_device(device), Some(NysKron::to_device::<2>(refreshed, device)));
-        let mut weights: Tensor<2> = grad.zeros_like();
-        for _ in 0..7 {
+        let grad = grad.clone().to_device(device);
+        let mut state = state.map(|state| O::to_device::<2>(state, device));
+        let mut weights: Tensor<2> = grad.clone();
+        for _ in 0..STEPS {
             (weights, state) = optim.step(0.1, weights, grad.clone(), state);
         }
+        // Any other way to read would panic on this device.
+        assert_eq!(reads(), before);
         assert!(to_host(weights).is_err(), "this device must refuse reads");
     });
-    assert!(operations > 7 * 10);
+    operations as f64 / STEPS as f64
+}
+
+#[test]
+fn kron_takes_few_operations_and_no_wait_between_refreshes() {
+    let adamw = operations_in_a_step(AdamWConfig::new().build());
+    let kron = operations_in_a_step(NysKronConfig::new().build().unwrap());
+    println!("operations in a step: AdamW {adamw}, NysKron {kron}");
+    assert!(adamw >= 10.0 && kron <= 3.5 * adamw, "AdamW {adamw}, NysKron {kron}");
 }

@@ -21,4 +21,5 @@ mod records;
 mod remote;
 mod sketch;
 mod support;
+mod threads;
 mod tuning;

@@ -14,7 +14,7 @@ use crate::support::net::*;
 use crate::support::trainer::*;
 use crate::support::{assert_near, device, rerun, role};
 
-fn data() -> Vec<(Batch, usize)> {
+pub fn data() -> Vec<(Batch, usize)> {
     batches(&[16, 16, 16], &device())
 }
 
@@ -22,13 +22,13 @@ fn paths(folder: &Path, kind: Kind) -> [PathBuf; 2] {
     ["model", "optim"].map(|part| folder.join(format!("{kind:?}-{part}.bpk").to_lowercase()))
 }
 
-fn save(folder: &Path, kind: Kind, trainer: &Trainer, net: &Net) {
+pub fn save(folder: &Path, kind: Kind, trainer: &Trainer, net: &Net) {
     let [model, optim] = paths(folder, kind);
     net.valid().save_file(model).unwrap();
     trainer.save(&optim);
 }
 
-fn load(folder: &Path, kind: Kind, blank: Net, steps: usize) -> (Trainer, Net) {
+pub fn load(folder: &Path, kind: Kind, blank: Net, steps: usize) -> (Trainer, Net) {
     let [model, optim] = paths(folder, kind);
     let net = blank.load_file(model);
     (Trainer::load(kind, &optim, &net, steps).unwrap(), net)
@@ -116,7 +116,7 @@ fn a_truncated_foreign_or_newer_record_is_an_error() {
         // In CBOR, the format follows its key: as the text "1", or as the number 1 in a tagged scalar.
         let newer = match kind {
             Kind::Kron => {
-                replace(whole, b"nys_kron_format\xa1\x64UInt\x01", b"nys_kron_format\xa1\x64UInt\x09")
+                replace(whole, b"nys_kron_format\xa1\x64UInt\x02", b"nys_kron_format\xa1\x64UInt\x09")
             }
             _ => replace(whole, b"nys.format\x611", b"nys.format\x619"),
         };
@@ -166,7 +166,8 @@ pub fn fixtures() -> PathBuf {
 
 #[test]
 fn records_of_format_1_open_whole() {
-    for kind in ALL {
+    // NysKron's is migrated, which `kron::records` tests.
+    for kind in WHOLE_MODEL {
         // Each was saved after seven steps. The eighth refreshes nothing, so it rests on the record.
         let (mut trainer, net) = load(&fixtures(), kind, Net::new(&device()), 7);
         let expected =

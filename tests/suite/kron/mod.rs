@@ -1,4 +1,12 @@
-//! NysKron against its formula, and inside Burn's optimizer machinery.
+//! NysKron on awkward gradients, and inside Burn's optimizer machinery.
+
+mod kernel;
+mod layers;
+mod records;
+mod rule;
+mod waits;
+
+use std::collections::HashMap;
 
 use burn::grad_clipping::GradientClippingConfig;
 use burn::module::{Module, ModuleMapper, Param, ParamGroup};
@@ -7,11 +15,9 @@ use burn::optim::{
     GradientsAccumulator, GradientsParams, ModuleOptimizer, MultiGradientsParams, Optimizer, SgdConfig,
 };
 use burn::optim::{RecordState, StateSink};
-use burn::tensor::{DType, Tensor};
-use faer::{Mat, Side};
+use burn::tensor::{DType, Tensor, TensorData};
 use nys_optim::{NysKronConfig, NysKronState};
 
-use crate::support::dense::*;
 use crate::support::net::*;
 use crate::support::{assert_near, device, distance, half_device, host, normals};
 
@@ -77,44 +83,6 @@ fn plain(optim: &mut ModuleOptimizer, net: Net, halves: &[Batch; 2]) -> Net {
     optim.step(LR, net.clone(), grads(&net, &joined(halves), 1.0))
 }
 
-#[test]
-fn with_a_covering_rank_it_is_the_dense_formula() {
-    let inverse_root = |matrix: &Matrix| {
-        let eigen = matrix.self_adjoint_eigen(Side::Lower).unwrap();
-        let values: Vec<f64> = eigen.S().column_vector().iter().map(|value| value.powf(-0.5)).collect();
-        eigen.U() * diagonal(&values) * eigen.U().transpose()
-    };
-    let grads: Vec<Matrix> = (0..5)
-        .map(|seed| gaussian(seed + 30, 6, 6) * 0.2 + diagonal(&[1.0, 2.0, 3.0, 1.0, 2.0, 3.0]))
-        .collect();
-    let config = config().with_refresh_interval(1).with_momentum(0.9).with_curvature_decay(0.8);
-    let (found, _) = updates(&config, grads.iter().map(|grad| upload(grad, DType::F32, &device())));
-    let [mut momentum, mut left, mut right] = [(); 3].map(|()| Mat::zeros(6, 6));
-    for (step, (grad, found)) in grads.iter().zip(found).enumerate() {
-        momentum = momentum * 0.9 + grad;
-        left = left * 0.8 + grad * grad.transpose();
-        right = right * 0.8 + grad.transpose() * grad;
-        let direction = inverse_root(&left) * (&momentum * 0.9 + grad) * inverse_root(&right);
-        assert_near(&found, &entries(&(&direction * (0.2 * 6.0 / direction.norm_l2()))), 2e-3, step);
-    }
-}
-
-#[test]
-fn vectors_get_adams_update() {
-    let grads: Vec<Vec<f64>> = (0..4).map(|seed| normals(seed, 5)).collect();
-    let (found, _) =
-        updates(&config().with_momentum(0.9), grads.iter().map(|grad| tensor(grad.clone(), [1, 5, 1])));
-    let (mut first, mut second) = ([0.0; 5], [0.0; 5]);
-    for (step, (grad, found)) in (1..).zip(grads.iter().zip(found)) {
-        let expected = (0..5).map(|i| {
-            (first[i], second[i]) =
-                (0.9 * first[i] + 0.1 * grad[i], 0.99 * second[i] + 0.01 * grad[i] * grad[i]);
-            first[i] / (1.0 - 0.9f64.powi(step)) / (second[i] / (1.0 - 0.99f64.powi(step))).sqrt()
-        });
-        assert_near(&found, &expected.collect::<Vec<_>>(), 1e-4, step);
-    }
-}
-
 /// Minimises `|w - target|^2` from zero.
 fn descends<const D: usize>(shape: [usize; D]) {
     let (optim, target) = (config().build().unwrap(), random(1, shape));
@@ -142,18 +110,33 @@ fn every_shape_needs_no_grouping() {
     descends([1, 4, 3, 3]);
     descends([8, 3, 3, 3]);
     descends([4, 2, 2, 3, 3]);
+    descends([3, 20, 17]);
+}
+
+/// A state's tensors, by their names in a record.
+fn fields(state: &NysKronState) -> HashMap<String, TensorData> {
+    let mut sink = StateSink::default();
+    state.state_flatten("", &mut sink);
+    sink.tensors.into_iter().collect()
 }
 
 fn state_size(state: &NysKronState) -> usize {
-    let mut sink = StateSink::default();
-    state.state_flatten("", &mut sink);
-    sink.tensors.iter().map(|(_, data)| data.num_elements()).sum()
+    fields(state).values().map(TensorData::num_elements).sum()
+}
+
+/// The ranks on the side of the rows and of the columns, or `None` if nothing is whitened.
+fn ranks(state: &NysKronState) -> Option<[usize; 2]> {
+    let fields = fields(state);
+    let rank = |name: &str| fields.get(name).map(|gains| gains.shape()[1]);
+    Some([rank("rows.gains")?, rank("columns.gains")?])
 }
 
 #[test]
-fn the_state_is_small() {
+fn the_state_is_adamws_plus_the_sketches() {
     let (_, state) = updates(&config(), (0..2).map(|seed| random(seed, [512, 512])));
-    assert!((512 * 512..=512 * 512 * 13 / 10).contains(&state_size(&state)));
+    // Each side has a basis and its products at rank 16, and one more number for each row or column.
+    let expected = 2 * 512 * 512 + 2 * (2 * 16 + 1) * 512;
+    assert!((expected..expected + 64).contains(&state_size(&state)), "{}", state_size(&state));
 }
 
 #[test]
@@ -170,19 +153,20 @@ fn a_large_embedding_moves_only_the_rows_that_it_should() {
     for (row, size) in sizes.into_iter().enumerate() {
         assert!(if touched(row) { (0.1..=2.001).contains(&size) } else { size == 0.0 }, "row {row}: {size}");
     }
-    assert!(state_size(&state.unwrap()) < 50_000 * 512 * 12 / 10);
+    assert!(state_size(&state.unwrap()) <= 50_000 * (2 * 512 + 1) + 1);
 }
 
 #[test]
 fn zero_gradients_cause_no_nan_no_drift_and_no_blow_up() {
     let busy = |step: usize| (30..50).contains(&step) || step >= 1100;
-    fn check(found: &[Vec<f64>], limit: f64) {
+    let check = |found: &[Vec<f64>]| {
         assert!(found[..30].iter().flatten().all(|&x| x == 0.0));
         assert!(found[200..1100].iter().all(|update| rms(update) < 1e-3));
-        assert!(found[1100..].iter().all(|update| (0.02..=limit).contains(&rms(update))));
-    }
-    check(&updates(&config(), (0..1130).map(|step| random(step, [40, 20]) * f64::from(busy(step)))).0, 0.201);
-    check(&updates(&config(), (0..1130).map(|step| random(step, [20]) * f64::from(busy(step)))).0, 2.5);
+        // After a long silence, Adam's own first update is 1.85 x 0.15 / 0.1 times the rate.
+        assert!(found[1100..].iter().all(|update| (0.02..=2.8).contains(&rms(update))));
+    };
+    check(&updates(&config(), (0..1130).map(|step| random(step, [40, 20]) * f64::from(busy(step)))).0);
+    check(&updates(&config(), (0..1130).map(|step| random(step, [20]) * f64::from(busy(step)))).0);
 }
 
 /// Gradients with a steep spectrum, so that the sketch matters.
@@ -193,8 +177,9 @@ fn structured(step: usize) -> Tensor<2> {
 
 #[test]
 fn the_losss_scale_leaves_matrix_updates_the_same() {
+    let config = config().with_epsilon(0.0);
     let [small, usual, large] = [1e-6, 1.0, 1e6]
-        .map(|scale| updates(&config(), (0..45).map(|step| structured(step) * scale)).0.concat());
+        .map(|scale| updates(&config, (0..45).map(|step| structured(step) * scale)).0.concat());
     assert_near(&small, &usual, 2e-3, "1e-6");
     assert_near(&large, &usual, 2e-3, "1e6");
 }
@@ -204,7 +189,7 @@ fn a_gradient_that_is_not_finite_counts_as_zero() {
     for poison in [f64::NAN, f64::INFINITY, 1e30] {
         let spoilt = |step| structured(step).slice_fill([3..4, 5..6], poison);
         let grads = |bad: &dyn Fn(usize) -> Tensor<2>| {
-            (0..10).map(|step| if step % 3 == 0 { bad(step) } else { structured(step) }).collect::<Vec<_>>()
+            (0..10).map(|step| if step % 3 == 1 { bad(step) } else { structured(step) }).collect::<Vec<_>>()
         };
         let (found, expected) = (grads(&spoilt), grads(&|step| structured(step).zeros_like()));
         assert_eq!(

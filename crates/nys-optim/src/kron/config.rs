@@ -1,31 +1,33 @@
 //! NysKron's settings.
 
 use burn::grad_clipping::GradientClippingConfig;
-use burn::optim::ModuleOptimizer;
 use nys_core::Result;
-use nys_core::internal::{check_count, check_decay, check_size};
+use nys_core::internal::checks::{check_count, check_decay, check_size};
 use serde::{Deserialize, Serialize};
 
-use super::NysKron;
-
-/// Settings of [`NysKron`].
+/// Settings of [`NysKron`](crate::NysKron). Those that AdamW has too have the same names.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default)]
 pub struct NysKronConfig {
-    pub(super) rank: usize,
+    pub(super) rank: Option<usize>,
+    /// Adam's `beta_1`.
     pub(super) momentum: f64,
+    pub(super) beta_2: f64,
+    pub(super) epsilon: f64,
     pub(super) curvature_decay: f64,
     pub(super) refresh_interval: usize,
     pub(super) weight_decay: f64,
     pub(super) seed: u64,
-    grad_clipping: Option<GradientClippingConfig>,
+    pub(super) grad_clipping: Option<GradientClippingConfig>,
 }
 
 impl Default for NysKronConfig {
     fn default() -> Self {
         Self {
-            rank: 16,
-            momentum: 0.9,
+            rank: None,
+            momentum: 0.85,
+            beta_2: 0.99,
+            epsilon: 1e-8,
             curvature_decay: 0.95,
             refresh_interval: 32,
             weight_decay: 1e-4,
@@ -36,51 +38,37 @@ impl Default for NysKronConfig {
 }
 
 nys_core::config!(NysKronConfig {
-    /// Keeps this many directions on each side of a matrix. Default: 16.
-    with_rank(rank: usize) => rank;
-    /// Nesterov momentum, and Adam's `beta_1` for vectors. Default: 0.9.
-    with_momentum(momentum: f64) => momentum;
-    /// Decay of the factors' running means, at each of their updates. Default: 0.95.
-    with_curvature_decay(decay: f64) => curvature_decay;
-    /// Steps between refreshes, after a quicker start. Default: 32.
-    with_refresh_interval(interval: usize) => refresh_interval;
+    /// The decay of the momentum, which is Nesterov's. It takes an `f32` or an `f64`. Default: 0.85.
+    with_beta_1(beta_1: impl Into<f64>) => momentum;
+    /// The decay of the squared gradients' running mean. Default: 0.99.
+    with_beta_2(beta_2: impl Into<f64>) => beta_2;
+    /// Is added to the gradients' root mean square before dividing by it. Default: 1e-8.
+    with_epsilon(epsilon: impl Into<f64>) => epsilon;
     /// Decoupled weight decay. Default: 1e-4, as in Burn's AdamW.
     with_weight_decay(weight_decay: f64) => weight_decay;
-    /// Seeds the first test vectors. Default: 0.
-    with_seed(seed: u64) => seed;
     /// Clips gradients first, as in Burn's optimizers. Default: none.
     with_grad_clipping(clipping: Option<GradientClippingConfig>) => grad_clipping;
+    /// Another name for [`with_beta_1`](Self::with_beta_1).
+    with_momentum(momentum: f64) => momentum;
+    /// Keeps this many directions on each side of a matrix. Default: 16, and 32 where that finds more.
+    with_rank(rank: usize) => rank;
+    /// The decay of the sketches, at each gradient that they see. Default: 0.95.
+    with_curvature_decay(decay: f64) => curvature_decay;
+    /// Steps between refreshes of a sketch, after a quicker start. Default: 32.
+    with_refresh_interval(interval: usize) => refresh_interval;
+    /// Seeds the first test vectors. Default: 0.
+    with_seed(seed: u64) => seed;
 });
 
 impl NysKronConfig {
-    /// Names the first invalid setting.
+    /// Names the first invalid setting. `beta_1` goes by the name `momentum`.
     pub fn validate(&self) -> Result<()> {
         check_count("rank", self.rank)?;
         check_count("refresh_interval", self.refresh_interval)?;
         check_decay("momentum", self.momentum)?;
+        check_decay("beta_2", self.beta_2)?;
+        check_size("epsilon", self.epsilon)?;
         check_decay("curvature_decay", self.curvature_decay)?;
         check_size("weight_decay", self.weight_decay)
-    }
-
-    /// The optimizer, in place of `AdamWConfig::new().init()`.
-    ///
-    /// # Panics
-    /// If a setting is invalid. [`try_init`](Self::try_init) returns the error instead.
-    pub fn init(&self) -> ModuleOptimizer {
-        self.try_init().unwrap_or_else(|error| panic!("NysKronConfig: {error}"))
-    }
-
-    /// [`init`](Self::init) for settings that come from outside the program.
-    pub fn try_init(&self) -> Result<ModuleOptimizer> {
-        let optim = ModuleOptimizer::from(self.build()?);
-        Ok(match &self.grad_clipping {
-            Some(clipping) => optim.with_grad_clipping(clipping.init()),
-            None => optim,
-        })
-    }
-
-    /// The bare optimizer, for `ModuleOptimizer::with_group`, which takes its own clipping.
-    pub fn build(&self) -> Result<NysKron> {
-        self.validate().map(|()| NysKron { config: self.clone() })
     }
 }

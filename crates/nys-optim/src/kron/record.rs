@@ -7,70 +7,91 @@ use burn::module::{Module, ModuleVisitor, Param};
 use burn::optim::{ModuleOptimizer, OptimizerRecord, RecordState, StateSink, StateSource};
 use burn::tensor::{Device, Tensor, TensorData};
 use burn_pack::{Reader, Scalar};
-use nys_core::{Error, Result};
+use nys_core::Result;
 
-use super::factors::{Factors, Side};
-use super::{NysKron, NysKronConfig, NysKronState, matrix_shape};
+use super::config::NysKronConfig;
+use super::factor::Factor;
+use super::fields::Fields;
+use super::format_1;
+use super::optimizer::NysKron;
+use super::state::{NysKronState, Whitening};
 use crate::record::{check_format, open, read_tensors, unusable};
 
 /// The format that this release writes. It reads this one and every earlier one.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const FORMAT_KEY: &str = "nys_kron_format";
-const SIDES: [&str; 2] = ["rows", "columns"];
 
 impl NysKronState {
     fn read(prefix: &str, source: &mut StateSource, device: &Device) -> Result<Self> {
-        let mut count = |name| source.take_scalar(prefix, name).and_then(|value| u64::try_from(value).ok());
-        let (Some(format), steps) = (count(FORMAT_KEY), count("steps")) else {
-            return Err(unusable("it was not written by NysKron"));
-        };
+        let fields = &mut Fields { prefix, source, device };
+        let format = fields.count(FORMAT_KEY).map_err(|_| unusable("it was not written by NysKron"))?;
         check_format(format, FORMAT)?;
-        let mut take = |name: &str, shape: &dyn Fn([usize; 2]) -> bool| {
-            let data =
-                source.take_tensor(prefix, name).filter(|data| data.rank() == 2 && data.dtype().is_float());
-            let data = data.filter(|data| shape(data.shape().dims()));
-            let data = data.ok_or_else(|| unusable(format!("`{prefix}.{name}` is missing or misshapen")))?;
-            let dtype = data.dtype();
-            Ok::<_, Error>(Tensor::<2>::from_data(data, (device, dtype)))
-        };
-        let momentum = take("momentum", &|_| true)?;
-        let shape = momentum.dims();
-        let mut side = |axis: usize| {
-            let name = SIDES[axis];
-            let basis = take(&format!("{name}.basis"), &|found| found[1] == shape[axis])?;
-            let products = take(&format!("{name}.products"), &|found| found == basis.dims())?;
-            let gains = take(&format!("{name}.gains"), &|found| found == [basis.dims()[0], 1])?;
-            Ok::<_, Error>(Side { basis, products, gains })
-        };
-        let sides = if shape[0] > 1 { Some([side(0)?, side(1)?]) } else { None };
-        let energy = take("energy", &|found| found == if sides.is_some() { [1, 1] } else { shape })?;
-        let factors =
-            sides.map(|sides| take("trace", &|found| found == [1, 1]).map(|trace| Factors { sides, trace }));
+        if format == 1 {
+            return format_1::read(fields);
+        }
+        let momentum: Tensor<3> = fields.tensor("momentum", [None; 3])?;
+        let whole = momentum.dims().map(Some);
+        let [matrices, rows, _] = whole;
+        let whitened = fields.count("whitened")? == 1;
         Ok(Self {
-            steps: steps.ok_or_else(|| unusable("`steps` is missing"))?,
+            steps: fields.count("steps")?,
+            phase: fields.count("phase")?,
+            squares: fields.tensor("squares", whole)?,
+            squares_count: fields.number("squares_count")?,
+            activity: fields.tensor("activity", [matrices, rows, Some(1)])?,
+            whitening: whitened.then(|| read_whitening(fields, whole)).transpose()?,
+            remainder: fields.optional_tensor("remainder", whole)?,
+            ignored: fields.tensor("ignored", [Some(1)])?,
             momentum,
-            energy,
-            factors: factors.transpose()?,
-            remainder: take("remainder", &|found| found == shape).ok(),
         })
     }
+}
+
+fn read_whitening(fields: &mut Fields, [matrices, rows, columns]: [Option<usize>; 3]) -> Result<Whitening> {
+    let one = Some(1);
+    let mut factor = |name: &str, side| -> Result<Factor> {
+        let basis = fields.tensor(&format!("{name}.basis"), [matrices, None, side])?;
+        let rank = Some(basis.dims()[1]);
+        Ok(Factor {
+            basis,
+            products: fields.tensor(&format!("{name}.products"), [matrices, rank, side])?,
+            gains: fields.tensor(&format!("{name}.gains"), [matrices, rank, one])?,
+            trace: fields.tensor(&format!("{name}.trace"), [matrices, one, one])?,
+        })
+    };
+    Ok(Whitening {
+        rows: factor("rows", rows)?,
+        columns: factor("columns", columns)?,
+        column_scales: fields.tensor("column_scales", [matrices, one, columns])?,
+        adam_energy: fields.tensor("adam_energy", [matrices, one, one])?,
+        whitened_energy: fields.tensor("whitened_energy", [matrices, one, one])?,
+    })
 }
 
 impl RecordState for NysKronState {
     fn state_flatten(&self, prefix: &str, out: &mut StateSink) {
         out.push_scalar(prefix, FORMAT_KEY, Scalar::UInt(FORMAT.into()));
         out.push_scalar(prefix, "steps", Scalar::UInt(self.steps));
-        let mut put = |name: &str, tensor: &Tensor<2>| out.push_tensor(prefix, name, tensor.to_data());
+        out.push_scalar(prefix, "phase", Scalar::UInt(self.phase));
+        out.push_scalar(prefix, "whitened", Scalar::UInt(self.whitening.is_some().into()));
+        out.push_scalar(prefix, "squares_count", Scalar::from(self.squares_count));
+        out.push_tensor(prefix, "ignored", self.ignored.to_data());
+        let mut put = |name: &str, tensor: &Tensor<3>| out.push_tensor(prefix, name, tensor.to_data());
         put("momentum", &self.momentum);
-        put("energy", &self.energy);
-        self.remainder.iter().for_each(|remainder| put("remainder", remainder));
-        if let Some(factors) = &self.factors {
-            put("trace", &factors.trace);
-            for (name, side) in SIDES.iter().zip(&factors.sides) {
-                put(&format!("{name}.basis"), &side.basis);
-                put(&format!("{name}.products"), &side.products);
-                put(&format!("{name}.gains"), &side.gains);
-            }
+        put("squares", &self.squares);
+        put("activity", &self.activity);
+        if let Some(remainder) = &self.remainder {
+            put("remainder", remainder);
+        }
+        let Some(whitening) = &self.whitening else { return };
+        put("column_scales", &whitening.column_scales);
+        put("adam_energy", &whitening.adam_energy);
+        put("whitened_energy", &whitening.whitened_energy);
+        for (name, factor) in [("rows", &whitening.rows), ("columns", &whitening.columns)] {
+            put(&format!("{name}.basis"), &factor.basis);
+            put(&format!("{name}.products"), &factor.products);
+            put(&format!("{name}.gains"), &factor.gains);
+            put(&format!("{name}.trace"), &factor.trace);
         }
     }
 
@@ -119,7 +140,7 @@ fn check(reader: Reader, model: &impl Module) -> Result<()> {
     let device = model.devices().into_iter().next().unwrap_or_default().inner();
     ids.iter().try_for_each(|id| {
         let state = NysKronState::read(id, &mut source, &device)?;
-        if shapes.0.get(id) == Some(&state.momentum.dims()) {
+        if shapes.0.get(id).and_then(|shape| state.fitted(shape)).is_some() {
             return Ok(());
         }
         Err(unusable(format!(
@@ -128,12 +149,12 @@ fn check(reader: Reader, model: &impl Module) -> Result<()> {
     })
 }
 
-/// Each parameter's matrix shape, by its id as records spell it.
+/// Each parameter's shape, by its id as records spell it.
 #[derive(Default)]
-struct Shapes(HashMap<String, [usize; 2]>);
+struct Shapes(HashMap<String, Vec<usize>>);
 
 impl ModuleVisitor for Shapes {
     fn visit_float<const D: usize>(&mut self, param: &Param<Tensor<D>>) {
-        self.0.insert(param.id.val().to_string(), matrix_shape(param.lazy_shape().as_slice()));
+        self.0.insert(param.id.val().to_string(), param.lazy_shape().to_vec());
     }
 }

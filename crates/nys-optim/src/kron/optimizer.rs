@@ -1,0 +1,175 @@
+//! NysKron as a Burn optimizer.
+
+use std::sync::Arc;
+
+use burn::optim::{LearningRate, ModuleOptimizer, Optimizer};
+use burn::tensor::{DType, Device, Tensor};
+use nys_core::Result;
+use nys_core::internal::host::is_cpu;
+
+use super::config::NysKronConfig;
+use super::monitor::Monitor;
+use super::plan::Plan;
+use super::review::{fingerprint, review};
+use super::shape::Stack;
+use super::state::NysKronState;
+use super::{host, tensors};
+
+/// A Burn [`Optimizer`] that takes AdamW's place, and its learning rate.
+///
+/// It computes Adam's update. For a matrix, it then shortens the few directions in which gradients are
+/// largest, on both sides, and brings the update back to the size that it had. Vectors and embedding
+/// tables get Adam's update as it is.
+///
+/// A gradient that is not finite counts as zero. That is logged, and counted in
+/// [`ignored_gradients`](Self::ignored_gradients).
+///
+/// ```
+/// use burn::optim::GradientsParams;
+/// use burn::{nn::LinearConfig, tensor::{Device, Distribution, Tensor}};
+/// use nys_optim::NysKronConfig;
+///
+/// let device = Device::default().autodiff();
+/// device.seed(0);
+/// let mut model = LinearConfig::new(8, 4).init(&device);
+/// let x = Tensor::<2>::random([32, 8], Distribution::Default, &device);
+///
+/// let mut optim = NysKronConfig::new().init();
+/// for step in 0..200 {
+///     let loss = model.forward(x.clone()).square().mean();
+///     let grads = GradientsParams::from_grads(loss.backward(), &model);
+///     model = optim.step(0.05 * f64::from(200 - step) / 200.0, model, grads);
+/// }
+/// assert!(model.forward(x).square().mean().into_scalar::<f32>() < 1e-2);
+/// ```
+#[derive(Debug, Clone)]
+pub struct NysKron {
+    config: NysKronConfig,
+    monitor: Arc<Monitor>,
+}
+
+impl NysKronConfig {
+    /// The optimizer, in place of `AdamWConfig::new().init()`.
+    ///
+    /// # Panics
+    /// If a setting is invalid. [`try_init`](Self::try_init) returns the error instead.
+    pub fn init(&self) -> ModuleOptimizer {
+        self.try_init().unwrap_or_else(|error| panic!("NysKronConfig: {error}"))
+    }
+
+    /// [`init`](Self::init) for settings that come from outside the program.
+    pub fn try_init(&self) -> Result<ModuleOptimizer> {
+        let optim = ModuleOptimizer::from(self.build()?);
+        Ok(match &self.grad_clipping {
+            Some(clipping) => optim.with_grad_clipping(clipping.init()),
+            None => optim,
+        })
+    }
+
+    /// The bare optimizer, for `ModuleOptimizer::with_group`, which takes its own clipping.
+    pub fn build(&self) -> Result<NysKron> {
+        self.validate().map(|()| NysKron { config: self.clone(), monitor: Arc::default() })
+    }
+}
+
+impl NysKron {
+    /// How many gradients this optimizer and its clones have ignored as not finite, over all parameters.
+    /// On a GPU, or in f64, the count lags by up to a few refresh intervals.
+    ///
+    /// ```
+    /// use burn::optim::ModuleOptimizer;
+    ///
+    /// let kron = nys_optim::NysKronConfig::new().build()?;
+    /// let optim = ModuleOptimizer::from(kron.clone());
+    /// // Train with `optim`, and then:
+    /// assert_eq!(kron.ignored_gradients(), 0);
+    /// # Ok::<(), nys_optim::Error>(())
+    /// ```
+    pub fn ignored_gradients(&self) -> u64 {
+        self.monitor.total()
+    }
+
+    /// One step on a parameter of `shape`, given as its stack in f32 or f64.
+    fn step_stack(
+        &self,
+        lr: f64,
+        shape: &[usize],
+        weights: Tensor<3>,
+        grad: Tensor<3>,
+        mut state: NysKronState,
+    ) -> (Tensor<3>, NysKronState) {
+        let stack = Stack::of(shape);
+        let plan = Plan::next(&mut state, &self.config, lr);
+        let fingerprint = (state.steps == 1 && !stack.is_vector()).then(|| fingerprint(&weights, &grad));
+        let mut outcome = Ok(());
+        let weights = if weights.dtype() == DType::F32 && is_cpu(&weights.device()) {
+            let (weights, ignored) = host::step(&plan, weights, grad, &mut state);
+            self.monitor.report(ignored.into(), shape, state.steps);
+            weights
+        } else {
+            let weights = tensors::step(&plan, weights, grad, &mut state);
+            if plan.reviews {
+                let zero = state.ignored.zeros_like();
+                let count = std::mem::replace(&mut state.ignored, zero);
+                outcome = self.monitor.post(count, shape, state.steps, self.config.refresh_interval as u64);
+            }
+            weights
+        };
+        if plan.reviews && !stack.is_vector() {
+            outcome = outcome.and(review(&mut state, stack, fingerprint, &self.config, &self.monitor));
+        }
+        if let Err(error) = outcome {
+            log::warn!("NysKron keeps an old sketch: {error}");
+        }
+        (weights, state)
+    }
+}
+
+impl Optimizer for NysKron {
+    type State<const D: usize> = NysKronState;
+
+    fn step<const D: usize>(
+        &self,
+        lr: LearningRate,
+        tensor: Tensor<D>,
+        grad: Tensor<D>,
+        state: Option<NysKronState>,
+    ) -> (Tensor<D>, Option<NysKronState>) {
+        let (shape, stored) = (tensor.dims(), tensor.dtype());
+        if !(lr >= 0.0 && lr.is_finite()) || grad.dims() != shape || shape.contains(&0) {
+            log::error!(
+                "NysKron skips a step: the rate is {lr}, and a {shape:?} parameter has a {:?} gradient",
+                grad.dims()
+            );
+            return (tensor, state);
+        }
+        let working = if stored == DType::F64 { DType::F64 } else { DType::F32 };
+        let dims = Stack::of(&shape).dims();
+        let grad = grad.inner().cast(working).reshape(dims);
+        let mut state = match state.map(|state| state.fitted(&shape)) {
+            Some(Some(state)) if state.momentum.dtype() == working => state,
+            Some(Some(state)) => state.map(|tensor| tensor.cast(working)),
+            Some(None) => {
+                log::error!("NysKron's state for a {shape:?} parameter is another model's, and starts over");
+                NysKronState::new(&grad)
+            }
+            None => NysKronState::new(&grad),
+        };
+
+        let mut weights = tensor.cast(working).reshape(dims);
+        if let Some(remainder) = state.remainder.take() {
+            weights = weights + remainder;
+        }
+        let (mut weights, mut state) = self.step_stack(lr, &shape, weights, grad, state);
+        if stored != working {
+            let rounded = weights.clone().cast(stored);
+            state.remainder = Some(weights - rounded.clone().cast(working));
+            weights = rounded;
+        }
+        (weights.reshape(shape), Some(state))
+    }
+
+    fn to_device<const D: usize>(state: NysKronState, device: &Device) -> NysKronState {
+        if &state.momentum.device() == device { state } else { state.map(|tensor| tensor.to_device(device)) }
+    }
+}

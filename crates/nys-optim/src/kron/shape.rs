@@ -1,0 +1,50 @@
+//! Seeing a parameter of any shape as a stack of matrices.
+
+/// The widest window that a convolution is taken to have, along one axis and along several. A parameter
+/// whose last two axes are both longer is a stack of matrices, such as `[experts, inputs, outputs]`.
+/// The second covers the 32-pixel patches of vision transformers.
+const WIDEST_WINDOW: usize = 15;
+const WIDEST_PATCH: usize = 32;
+
+/// The matrices that a parameter counts as. A vector is one matrix of one row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Stack {
+    pub matrices: usize,
+    pub rows: usize,
+    pub columns: usize,
+    /// Whether each column feeds one output, as in Burn's `Linear`. A kernel's columns are its inputs.
+    pub columns_are_outputs: bool,
+}
+
+impl Stack {
+    pub fn of(shape: &[usize]) -> Self {
+        let is_stack = match *shape {
+            // A window is seldom wider than its layer has outputs.
+            [first, rows, columns] => rows.min(columns) > WIDEST_WINDOW.min(first),
+            [_, _, .., rows, columns] => rows.min(columns) > WIDEST_PATCH,
+            _ => false,
+        };
+        let (leading, last_two) = shape.split_at(shape.len().saturating_sub(2));
+        if let (true, &[rows, columns]) = (is_stack, last_two) {
+            return Self { matrices: leading.iter().product(), rows, columns, columns_are_outputs: true };
+        }
+        let [rows, columns] = first_axis_by_the_rest(shape);
+        Self { matrices: 1, rows, columns, columns_are_outputs: leading.is_empty() }
+    }
+
+    pub fn dims(self) -> [usize; 3] {
+        [self.matrices, self.rows, self.columns]
+    }
+
+    pub fn is_vector(self) -> bool {
+        self.rows == 1
+    }
+}
+
+/// The first axis longer than 1, by all the others; or one row, if only one axis is longer than 1.
+pub(super) fn first_axis_by_the_rest(shape: &[usize]) -> [usize; 2] {
+    let size: usize = shape.iter().product();
+    let first = shape.iter().copied().find(|&side| side > 1);
+    let rows = first.filter(|&side| side < size).unwrap_or(1);
+    [rows, size / rows]
+}

@@ -1,0 +1,113 @@
+//! What NysKron keeps for a parameter.
+
+use burn::tensor::Tensor;
+
+use super::factor::Factor;
+use super::shape::{Stack, first_axis_by_the_rest};
+
+/// What [`NysKron`](crate::NysKron) keeps for one parameter: Adam's two moments, and a matrix's
+/// sketches. It is f32, or f64 for an f64 parameter.
+#[derive(Debug, Clone)]
+pub struct NysKronState {
+    pub(super) steps: u64,
+    /// Shifts the steps at which this parameter is reviewed, so that not all are in the same step.
+    pub(super) phase: u64,
+    /// The sum of past gradients, decayed for the next step, `[matrices, rows, columns]`.
+    pub(super) momentum: Tensor<3>,
+    /// The decayed sum of squared gradients, `[matrices, rows, columns]`.
+    pub(super) squares: Tensor<3>,
+    /// How many gradients that sum stands for: the sum of their decays.
+    pub(super) squares_count: f64,
+    /// The decayed count of gradients that touched each row, `[matrices, rows, 1]`.
+    pub(super) activity: Tensor<3>,
+    /// `None` for a vector or a table.
+    pub(super) whitening: Option<Whitening>,
+    /// What rounding to half precision took from the parameter, `[matrices, rows, columns]`.
+    pub(super) remainder: Option<Tensor<3>>,
+    /// The gradients that a device ignored and that are not yet reported, `[1]`.
+    pub(super) ignored: Tensor<1>,
+}
+
+/// What turns Adam's update of a matrix into NysKron's.
+#[derive(Debug, Clone)]
+pub(super) struct Whitening {
+    pub rows: Factor,
+    pub columns: Factor,
+    /// What each column is multiplied by before it is whitened, `[matrices, 1, columns]`.
+    pub column_scales: Tensor<3>,
+    /// The decayed sum of the squared norms of Adam's updates, `[matrices, 1, 1]`.
+    pub adam_energy: Tensor<3>,
+    /// The same for the whitened updates.
+    pub whitened_energy: Tensor<3>,
+}
+
+impl NysKronState {
+    /// The state before the first step on `grad`, `[matrices, rows, columns]`.
+    pub(super) fn new(grad: &Tensor<3>) -> Self {
+        let [matrices, rows, _] = grad.dims();
+        let options = (&grad.device(), grad.dtype());
+        Self {
+            steps: 0,
+            phase: 0,
+            momentum: grad.zeros_like(),
+            squares: grad.zeros_like(),
+            squares_count: 0.0,
+            activity: Tensor::zeros([matrices, rows, 1], options),
+            whitening: None,
+            remainder: None,
+            ignored: Tensor::zeros([1], options),
+        }
+    }
+
+    /// This state as that of a parameter of `shape`, or `None` if it belongs to another.
+    pub(super) fn fitted(self, shape: &[usize]) -> Option<Self> {
+        let dims = Stack::of(shape).dims();
+        if self.momentum.dims() == dims {
+            return Some(self);
+        }
+        // Format 1 saw a stack as one matrix. Its moments carry over, and its sketches start again.
+        let [rows, columns] = first_axis_by_the_rest(shape);
+        (self.momentum.dims() == [1, rows, columns]).then(|| Self {
+            activity: Tensor::zeros([dims[0], dims[1], 1], (&self.momentum.device(), self.momentum.dtype())),
+            momentum: self.momentum.reshape(dims),
+            squares: self.squares.reshape(dims),
+            remainder: self.remainder.map(|remainder| remainder.reshape(dims)),
+            whitening: None,
+            ..self
+        })
+    }
+
+    /// Applies `change` to every tensor.
+    pub(super) fn map(self, change: impl Fn(Tensor<3>) -> Tensor<3>) -> Self {
+        let whitening = self.whitening.map(|whitening| Whitening {
+            rows: whitening.rows.map(&change),
+            columns: whitening.columns.map(&change),
+            column_scales: change(whitening.column_scales),
+            adam_energy: change(whitening.adam_energy),
+            whitened_energy: change(whitening.whitened_energy),
+        });
+        Self {
+            momentum: change(self.momentum),
+            squares: change(self.squares),
+            activity: change(self.activity),
+            whitening,
+            remainder: self.remainder.map(&change),
+            ignored: change(self.ignored.reshape([1, 1, 1])).reshape([1]),
+            ..self
+        }
+    }
+}
+
+impl Whitening {
+    /// A whitening by these factors that has seen no update yet.
+    pub fn new(rows: Factor, columns: Factor) -> Self {
+        let [matrices, _, width] = columns.basis.dims();
+        Self {
+            column_scales: Tensor::ones([matrices, 1, width], (&rows.trace.device(), rows.trace.dtype())),
+            adam_energy: rows.trace.zeros_like(),
+            whitened_energy: rows.trace.zeros_like(),
+            rows,
+            columns,
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! NysKron against its formula, and against Adam.
+
+use burn::module::Module;
+use burn::optim::{AdamConfig, GradientsParams, ModuleOptimizer};
+use burn::tensor::DType;
+use faer::{Mat, Side};
+use nys_optim::NysKronConfig;
+
+use super::{config, random, ranks, tensor, updates};
+use crate::support::dense::*;
+use crate::support::net::linear;
+use crate::support::{assert_near, device, normals};
+
+/// Nesterov's Adam, as textbooks write it.
+pub struct Adam {
+    pub beta_1: f64,
+    pub beta_2: f64,
+    pub epsilon: f64,
+    steps: i32,
+    first: Vec<f64>,
+    second: Vec<f64>,
+}
+
+impl Adam {
+    /// With NysKron's defaults.
+    pub fn new(entries: usize) -> Self {
+        let zeros = vec![0.0; entries];
+        Self { beta_1: 0.85, beta_2: 0.99, epsilon: 1e-8, steps: 0, first: zeros.clone(), second: zeros }
+    }
+
+    pub fn update(&mut self, grad: &[f64]) -> Vec<f64> {
+        self.steps += 1;
+        let entry = |(index, &grad): (usize, &f64)| {
+            self.first[index] = self.beta_1 * self.first[index] + (1.0 - self.beta_1) * grad;
+            self.second[index] = self.beta_2 * self.second[index] + (1.0 - self.beta_2) * grad * grad;
+            let ahead = self.beta_1 * self.first[index] + (1.0 - self.beta_1) * grad;
+            ahead / (1.0 - self.beta_1.powi(self.steps + 1)) / self.size(index)
+        };
+        grad.iter().enumerate().map(entry).collect()
+    }
+
+    fn size(&self, index: usize) -> f64 {
+        (self.second[index] / (1.0 - self.beta_2.powi(self.steps))).sqrt() + self.epsilon
+    }
+}
+
+#[test]
+fn vectors_get_adams_update_with_adamws_setters() {
+    let grads: Vec<Vec<f64>> = (0..4).map(|seed| normals(seed, 5)).collect();
+    let config = config().with_beta_1(0.7f32).with_beta_2(0.9f32).with_epsilon(0.1f32);
+    let (found, _) = updates(&config, grads.iter().map(|grad| tensor(grad.clone(), [1, 5, 1])));
+    let mut adam = Adam { beta_1: 0.7, beta_2: 0.9, epsilon: 0.1, ..Adam::new(5) };
+    for (step, (grad, found)) in grads.iter().zip(found).enumerate() {
+        assert_near(&found, &adam.update(grad), 1e-4, step);
+    }
+}
+
+#[test]
+fn with_a_covering_rank_it_is_the_dense_formula() {
+    const ROWS: usize = 6;
+    const COLUMNS: usize = 5;
+    let whitener = |factor: &Matrix| {
+        let eigen = factor.self_adjoint_eigen(Side::Lower).unwrap();
+        let rising: Vec<f64> = eigen.S().column_vector().iter().copied().collect();
+        let tail = rising[0].max(0.1 / COLUMNS as f64 * rising[rising.len() - 1]).max(1e-300);
+        let gains: Vec<f64> = rising.iter().map(|value| (tail / value.max(tail)).sqrt()).collect();
+        eigen.U() * diagonal(&gains) * eigen.U().transpose()
+    };
+    let mixing = gaussian(9, ROWS, ROWS);
+    let grads: Vec<Matrix> = (0..8)
+        .map(|seed| &mixing * gaussian(seed + 30, ROWS, COLUMNS) * diagonal(&[1.0, 2.0, 3.0, 9.0, 0.3]))
+        .collect();
+    let config = config().with_refresh_interval(1).with_curvature_decay(0.8);
+    let (found, _) = updates(&config, grads.iter().map(|grad| upload(grad, DType::F32, &device())));
+
+    let mut adam = Adam::new(ROWS * COLUMNS);
+    let (mut left, mut right) = (Mat::zeros(ROWS, ROWS), Mat::zeros(COLUMNS, COLUMNS));
+    let (mut adam_energy, mut whitened_energy) = (0.0, 0.0);
+    assert_near(&found[0], &adam.update(&entries(&grads[0])), 1e-4, "the first step is Adam's");
+    for (step, (grad, found)) in grads.iter().zip(found).enumerate().skip(1) {
+        // The scales and the factors are those that the step before left.
+        let sums: Vec<f64> = from_rows(&adam.second, COLUMNS).col_iter().map(|column| column.sum()).collect();
+        let mean = sums.iter().sum::<f64>() / COLUMNS as f64;
+        let scales = diagonal(&sums.iter().map(|sum| (sum / mean).powf(0.25)).collect::<Vec<_>>());
+        let update = from_rows(&adam.update(&entries(grad)), COLUMNS);
+        let whitened = whitener(&left) * &update * &scales * whitener(&right);
+        adam_energy = 0.9 * adam_energy + update.squared_norm_l2();
+        whitened_energy = 0.9 * whitened_energy + whitened.squared_norm_l2();
+        assert_near(&found, &entries(&(whitened * (adam_energy / whitened_energy).sqrt())), 1e-2, step);
+
+        let scaled = Mat::from_fn(ROWS, COLUMNS, |i, j| grad[(i, j)] / adam.size(i * COLUMNS + j)) * &scales;
+        left = left * 0.8 + &scaled * scaled.transpose();
+        right = right * 0.8 + scaled.transpose() * &scaled;
+    }
+}
+
+#[test]
+fn a_full_batch_regression_ends_at_rounding_as_with_adam() {
+    let x = upload(&gaussian(0, 256, 40), DType::F32, &device()).autodiff();
+    let y = x.clone().matmul(upload(&(gaussian(1, 40, 20) * 0.2), DType::F32, &device()).autodiff());
+    let train = |mut optim: ModuleOptimizer| {
+        let mut model = linear(2, 40, 20, DType::F32, &device()).train();
+        let loss = |model: &burn::nn::Linear| (model.forward(x.clone()) - y.clone()).square().mean();
+        for step in 0..300 {
+            let grads = GradientsParams::from_grads(loss(&model).backward(), &model);
+            model = optim.step(0.03 * f64::from(300 - step) / 300.0, model, grads);
+        }
+        loss(&model).into_scalar::<f64>()
+    };
+    let (adam, kron) = (train(AdamConfig::new().init()), train(NysKronConfig::new().init()));
+    assert!(adam < 1e-9 && kron < 1e-9, "Adam {adam:e}, NysKron {kron:e}");
+}
+
+#[test]
+fn the_automatic_rank_grows_only_where_there_is_more_to_whiten() {
+    let run = |config: &NysKronConfig, directions: usize| {
+        let mixing = random(0, [64, directions]);
+        let grads = (1..80).map(|step| {
+            mixing.clone().matmul(random(step, [directions, 200])) + random(step + 100, [64, 200]) * 0.5
+        });
+        ranks(&updates(config, grads).1)
+    };
+    assert_eq!(run(&config(), 4), Some([16, 16]));
+    assert_eq!(run(&config(), 24), Some([32, 16]));
+    assert_eq!(run(&config().with_rank(16), 24), Some([16, 16]));
+}

@@ -1,0 +1,81 @@
+//! Reads from the device, on the path that GPUs take. f64 takes it on a CPU too.
+
+use burn::optim::Optimizer;
+use burn::tensor::DType;
+use nys_core::internal::host::reads;
+use nys_optim::{NysKron, Space};
+
+use super::config;
+use crate::support::{normals, wide_device};
+
+/// Steps on parameters of `shapes`, and returns each step's reads for each parameter. The last parameter's
+/// gradients are NaN in the steps `broken`.
+fn run(optim: &NysKron, shapes: &[[usize; 2]], dtype: DType, steps: u64, broken: &[u64]) -> Vec<Vec<usize>> {
+    let space = Space::new(1, dtype, &wide_device()).unwrap();
+    let random = |seed, shape: [usize; 2]| space.tensor(normals(seed, shape[0] * shape[1]), shape);
+    let mut states = vec![None; shapes.len()];
+    let step = |step: u64| {
+        let parameter = |(index, state): (usize, &mut Option<_>)| {
+            let scale = if index + 1 == shapes.len() && broken.contains(&step) { f64::NAN } else { 1.0 };
+            let (weights, grad) =
+                (random(index as u64, shapes[index]), random(100 + step, shapes[index]) * scale);
+            let before = reads();
+            *state = optim.step(0.1, weights, grad, state.take()).1;
+            reads() - before
+        };
+        states.iter_mut().enumerate().map(parameter).collect()
+    };
+    (0..steps).map(step).collect()
+}
+
+#[test]
+fn a_matrix_waits_once_a_refresh_and_not_with_all_the_others() {
+    let shapes = [[[20, 18]; 8].as_slice(), &[[1, 18]]].concat();
+    let counts = run(&config().build().unwrap(), &shapes, DType::F64, 95, &[]);
+    assert!(counts.iter().flatten().all(|&reads| reads <= 1));
+    let waits = |parameter: usize| counts[31..].iter().map(|step| step[parameter]).sum::<usize>();
+    assert_eq!((0..9).map(waits).collect::<Vec<_>>(), [2, 2, 2, 2, 2, 2, 2, 2, 0]);
+    assert!(counts[1..].iter().all(|step| step.iter().sum::<usize>() < 8));
+    assert!(counts[31..].iter().all(|step| step.iter().sum::<usize>() <= 3));
+}
+
+#[test]
+fn gradients_that_are_not_finite_are_counted_with_no_more_waits() {
+    let config = config().with_refresh_interval(4);
+    for dtype in [DType::F32, DType::F64] {
+        for shapes in [&[[6, 5], [1, 5]][..], &[[1, 5], [6, 5]], &[[1, 5]]] {
+            let (clean, spoilt) = (config.build().unwrap(), config.build().unwrap());
+            let clean_reads = run(&clean, shapes, dtype, 40, &[]);
+            assert_eq!(run(&spoilt, shapes, dtype, 40, &[3, 4, 9]), clean_reads);
+            assert_eq!(
+                (clean.ignored_gradients(), spoilt.ignored_gradients()),
+                (0, 3),
+                "{dtype:?} {shapes:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_gradient_that_is_not_finite_is_logged() {
+    struct Lines(std::sync::Mutex<Vec<String>>);
+    impl log::Log for Lines {
+        fn enabled(&self, _: &log::Metadata) -> bool {
+            true
+        }
+
+        fn log(&self, record: &log::Record) {
+            self.0.lock().unwrap().push(record.args().to_string());
+        }
+
+        fn flush(&self) {}
+    }
+    static LINES: Lines = Lines(std::sync::Mutex::new(Vec::new()));
+    crate::support::alone(|| {
+        log::set_logger(&LINES).unwrap();
+        log::set_max_level(log::LevelFilter::Warn);
+        run(&config().build().unwrap(), &[[6, 5]], DType::F32, 3, &[1]);
+        let lines = LINES.0.lock().unwrap();
+        assert!(lines.len() == 1 && lines[0].contains("[6, 5]") && lines[0].contains("NaN"), "{lines:?}");
+    });
+}

@@ -1,0 +1,46 @@
+//! Sharing short jobs between threads.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Barrier, mpsc};
+
+use nys_core::internal::threads;
+
+use crate::support::alone;
+
+#[test]
+fn every_share_is_done_once_and_results_keep_their_order() {
+    for count in (0..40).cycle().take(2000) {
+        let calls = AtomicUsize::new(0);
+        let squares = threads::map((0..count).collect(), |share: usize| {
+            calls.fetch_add(1, Ordering::Relaxed);
+            share * share
+        });
+        assert_eq!(squares, (0..count).map(|share| share * share).collect::<Vec<_>>());
+        assert_eq!(calls.into_inner(), count);
+    }
+}
+
+#[test]
+fn a_job_does_not_wait_for_threads_that_are_busy() {
+    alone(|| {
+        rayon::ThreadPoolBuilder::new().num_threads(2).build_global().unwrap();
+        static RELEASE: Barrier = Barrier::new(3);
+        let (started, starts) = mpsc::channel();
+        rayon::spawn_broadcast(move |_| {
+            started.send(()).unwrap();
+            RELEASE.wait();
+        });
+        assert_eq!(starts.iter().take(2).count(), 2);
+        // The whole pool is held until this returns.
+        assert_eq!(threads::map(vec![1, 2, 3], |share| share + 1), [2, 3, 4]);
+        RELEASE.wait();
+    });
+}
+
+#[test]
+fn a_panic_in_any_share_reaches_the_caller() {
+    for broken in [0, 7] {
+        let job = || threads::for_each(0..8, |share| assert_ne!(share, broken));
+        assert!(std::panic::catch_unwind(job).is_err());
+    }
+}
