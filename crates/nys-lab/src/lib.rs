@@ -1,6 +1,7 @@
 //! Data sets, reference models, baselines and plots behind the `nys-lab` command. Not published.
 
 pub mod backend;
+mod bars;
 pub mod data;
 pub mod fit;
 pub mod lbfgs;

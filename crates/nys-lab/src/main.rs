@@ -12,7 +12,7 @@ enum Command {
     Fit(nys_lab::fit::Args),
     /// Trains a network.
     Train(nys_lab::train::Args),
-    /// Times NysKron against tuned AdamW and Muon.
+    /// Times NysKron against tuned AdamW, Muon and SOAP.
     Race(nys_lab::race::Args),
     /// Reruns the paper's experiments, with its baselines and plots.
     Paper(nys_lab::paper::Args),

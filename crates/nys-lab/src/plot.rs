@@ -10,7 +10,7 @@ use plotters::prelude::*;
 
 /// Okabe and Ito's colours, which colour-blind readers can tell apart, with grey for their yellow.
 /// Series after the eighth are dashed.
-const COLOURS: [RGBColor; 8] = [
+pub(crate) const COLOURS: [RGBColor; 8] = [
     RGBColor(213, 94, 0),
     RGBColor(0, 114, 178),
     RGBColor(0, 158, 115),
@@ -22,7 +22,7 @@ const COLOURS: [RGBColor; 8] = [
 ];
 const PANEL: (u32, u32) = (380, 290);
 const LEGEND_ENTRY: (u32, u32) = (185, 22);
-const FONT: &str = "sans-serif";
+pub(crate) const FONT: &str = "sans-serif";
 /// A series with at most this many points shows each.
 const FEW_POINTS: usize = 8;
 

@@ -54,7 +54,7 @@ impl Results {
         self.write(&format!("{name}.svg"), render(panels, columns)?.as_bytes())
     }
 
-    fn write(&self, name: &str, contents: &[u8]) -> Result<()> {
+    pub(crate) fn write(&self, name: &str, contents: &[u8]) -> Result<()> {
         let path = self.folder.join(name);
         write_atomically(&path, contents)?;
         eprintln!("wrote {}", path.display());

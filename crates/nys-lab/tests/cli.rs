@@ -138,6 +138,21 @@ fn a_study_of_your_own_file_resumes_from_its_folder() {
 }
 
 #[test]
+fn the_race_writes_its_tables_and_plot() {
+    let folder = tempfile::tempdir().unwrap();
+    let row = |index: i32| format!("{} 1:{} 2:{}\n", index % 7 * (index % 5), index % 7, index % 5);
+    std::fs::write(folder.path().join("abalone_scale"), (0..40).map(row).collect::<String>()).unwrap();
+    let output = lab(folder.path(), "race --models full-batch --data . --out race");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let read = |name: &str| std::fs::read_to_string(folder.path().join("race").join(name)).unwrap();
+    for optimizer in ["adamw", "nys-kron", "muon", "soap"] {
+        assert!(read("race.csv").contains(&format!("full-batch,{optimizer},")), "{optimizer}");
+    }
+    assert_eq!(read("race-summary.csv").lines().count(), 2);
+    assert!(read("race.svg").contains("full-batch"));
+}
+
+#[test]
 fn bad_input_exits_with_a_message_and_no_panic() {
     let folder = data();
     std::fs::write(folder.path().join("one"), "1 1:1\n1 2:1\n").unwrap();
@@ -160,6 +175,8 @@ fn bad_input_exits_with_a_message_and_no_panic() {
         ("train mlp --data . --settings {\"rnak\":3}", "no setting `rnak`"),
         ("paper approximation", "NYS_DATA"),
         ("race", "--images"),
+        ("race --models housing", "--data"),
+        ("race --models housing --data .", "california-housing.csv"),
     ] {
         let output = lab(folder.path(), arguments);
         let message = String::from_utf8_lossy(&output.stderr);

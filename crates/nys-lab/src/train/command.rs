@@ -43,7 +43,7 @@ pub struct Args {
     /// For nys-sgd and kfac
     #[arg(long)]
     damping: Option<f64>,
-    /// For nys-kron [default: 16; 32 for the transformer] and nys-sgd
+    /// For nys-kron and nys-sgd [default: they choose]
     #[arg(long)]
     rank: Option<usize>,
     /// Other fields of the config of nys-kron or nys-sgd, as a JSON object
@@ -80,7 +80,7 @@ pub fn run(args: &Args) -> Result<()> {
         resolution: args.resolution,
         paper: args.preset.is_some(),
         damping: args.damping,
-        rank: args.rank.or(defaults.rank),
+        rank: args.rank,
         settings: args.settings.clone(),
         eval_samples: args.eval_samples,
         seed: args.seed,

@@ -14,6 +14,7 @@ use burn::tensor::{Device, Tensor};
 
 pub use command::{Args, run};
 pub use search::{Outcome, Search, StepCost};
+pub(crate) use stepper::muon_for;
 pub use task::{Batch, Loader, Samples, Task};
 use training::train_in_turns;
 pub use training::{Moment, Trained};
@@ -74,9 +75,9 @@ impl Run {
             architecture,
             optimizer,
             lr: match optimizer {
-                Optimizer::NysKron | Optimizer::Muon => 1e-2,
-                Optimizer::Adamw if architecture == Architecture::Mlp => 2e-3,
-                Optimizer::Adamw => 4e-3,
+                Optimizer::Muon => 1e-2,
+                Optimizer::Adamw | Optimizer::NysKron if architecture == Architecture::Mlp => 2e-3,
+                Optimizer::Adamw | Optimizer::NysKron => 4e-3,
                 Optimizer::Sgd => 5e-2,
                 Optimizer::Kfac => 6.25e-3,
                 Optimizer::NysSgd => 1.0,
@@ -87,9 +88,7 @@ impl Run {
             resolution: None,
             paper: false,
             damping: None,
-            // The manual's advice for steps of a thousand tokens or more.
-            rank: (architecture == Architecture::Transformer && optimizer == Optimizer::NysKron)
-                .then_some(32),
+            rank: None,
             settings: None,
             eval_samples: 10_000,
             seed: 0,
@@ -98,8 +97,7 @@ impl Run {
 
     /// The rate of a step, counted from 0: up for 20 steps, then down to zero at the end.
     pub fn rate(&self, step: usize) -> f64 {
-        let falling = (self.steps - step) as f64 / self.steps.saturating_sub(WARM_UP).max(1) as f64;
-        self.lr * falling.min((step + 1) as f64 / WARM_UP as f64).min(1.0)
+        scheduled_rate(self.lr, step, self.steps)
     }
 
     /// Trains a new network.
@@ -134,6 +132,13 @@ impl Run {
             device,
         }
     }
+}
+
+/// The rate of `step`, counted from 0, in a run of `steps`.
+pub(crate) fn scheduled_rate(peak: f64, step: usize, steps: usize) -> f64 {
+    let rising = (step + 1) as f64 / WARM_UP as f64;
+    let falling = (steps - step) as f64 / steps.saturating_sub(WARM_UP).max(1) as f64;
+    peak * falling.min(rising).min(1.0)
 }
 
 fn cross_entropy(logits: Tensor<2>, batch: &Batch) -> Tensor<1> {

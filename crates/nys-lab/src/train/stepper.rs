@@ -35,8 +35,6 @@ impl Stepper {
             Optimizer::Adamw => Self::Burn(AdamWConfig::new().init()),
             Optimizer::Sgd => Self::Burn(sgd_with_momentum()),
             Optimizer::Muon => {
-                let muon = MuonConfig::new().with_adjust_lr_fn(AdjustLrFn::MatchRmsAdamW);
-                let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(1e-4))).build();
                 let mut matrices = Matrices::default();
                 network.visit(&mut matrices);
                 // Muon's authors keep embeddings and the last layer from it. That helps the transformer,
@@ -44,7 +42,7 @@ impl Stepper {
                 if matches!(network, Network::Transformer(_)) {
                     matrices.0 = matrices.0[2..matrices.0.len() - 1].to_vec();
                 }
-                Self::Burn(AdamWConfig::new().init().with_group(ParamGroup::from_ids(matrices.0), muon, None))
+                Self::Burn(muon_for(ParamGroup::from_ids(matrices.0)))
             }
             Optimizer::NysKron => {
                 let config = NysKronConfig::new().with_seed(run.seed);
@@ -97,6 +95,13 @@ impl Stepper {
             (Self::Kfac(_), _) => bail!("kfac is written for the mlp only"),
         }
     }
+}
+
+/// Muon for `matrices`, and AdamW for the other parameters, at one rate.
+pub(crate) fn muon_for(matrices: ParamGroup) -> ModuleOptimizer {
+    let muon = MuonConfig::new().with_adjust_lr_fn(AdjustLrFn::MatchRmsAdamW);
+    let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(1e-4))).build();
+    AdamWConfig::new().init().with_group(matrices, muon, None)
 }
 
 pub(super) fn sgd_with_momentum() -> ModuleOptimizer {

@@ -114,6 +114,11 @@ impl Samples {
     pub fn count(&self) -> usize {
         self.inputs.len() / self.shape.iter().product::<usize>()
     }
+
+    /// All inputs, and all labels, sample after sample.
+    pub(crate) fn into_values(self) -> (Vec<f32>, Vec<i32>) {
+        (self.inputs, self.labels)
+    }
 }
 
 /// Samples in shuffled batches of one size. A last, short batch is left out.

@@ -1,0 +1,92 @@
+//! `nys-lab race`: how soon NysKron reaches the test loss of tuned AdamW.
+
+mod contender;
+mod models;
+mod problem;
+mod report;
+mod rows;
+mod search;
+mod soap;
+mod standings;
+mod tasks;
+mod training;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::ValueEnum;
+
+pub use soap::{Soap, SoapState};
+
+use crate::backend::Backend;
+use crate::output::name;
+use crate::results::Results;
+use search::Search;
+use standings::{Standings, StepSeconds, Steps};
+use tasks::{Sources, Task};
+
+/// The options of `nys-lab race`.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The folder of Fashion-MNIST
+    #[arg(long)]
+    images: Option<PathBuf>,
+    /// A text file [default: shakespeare.txt in --data]
+    #[arg(long)]
+    text: Option<PathBuf>,
+    /// The folder of the other data sets
+    #[arg(long)]
+    data: Option<PathBuf>,
+    /// The tasks [default: all; without --data, mlp, cnn and transformer]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    models: Vec<Task>,
+    /// Only time the steps: the one part that needs an idle machine
+    #[arg(long)]
+    time_only: bool,
+    /// Only count the steps to AdamW's loss, which needs no clock
+    #[arg(long, conflicts_with = "time_only")]
+    steps_only: bool,
+    /// Where results go; finished runs found there are not repeated
+    #[arg(long, default_value = "results/race")]
+    out: PathBuf,
+    #[arg(long, value_enum)]
+    backend: Option<Backend>,
+}
+
+/// Runs the command.
+pub fn run(args: &Args) -> Result<()> {
+    let (results, device) = (Results::open(&args.out)?, args.backend.unwrap_or_default().device()?);
+    let sources = Sources { images: args.images.clone(), text: args.text.clone(), data: args.data.clone() };
+    let tasks = match (args.models.is_empty(), &args.data) {
+        (false, _) => &args.models[..],
+        (true, Some(_)) => Task::value_variants(),
+        (true, None) => &[Task::Mlp, Task::Cnn, Task::Transformer],
+    };
+    let mut all = Vec::new();
+    for &task in tasks {
+        let search = Search::new(task, &sources, &device, &results)?;
+        let task = name(&task);
+        if args.time_only {
+            let StepSeconds { adamw, kron, .. } = StepSeconds::find(&search)?;
+            eprintln!(
+                "{task}: a step takes {:.2} ms with AdamW, {:.2} times that with NysKron",
+                1e3 * adamw,
+                kron / adamw
+            );
+        } else if args.steps_only {
+            println!("{task}: NysKron takes {:.2} times fewer steps", Steps::find(&search)?.gain());
+        } else {
+            let standings = Standings::find(&search)?;
+            let target = standings.steps.target.median;
+            match standings.steps.kron.steps {
+                Some(_) => println!(
+                    "{task}: NysKron reaches AdamW's {target:.4} {:.2} times sooner",
+                    standings.sooner()
+                ),
+                None => println!("{task}: NysKron does not reach AdamW's {target:.4} in twice as many steps"),
+            }
+            all.push(standings);
+        }
+    }
+    if all.is_empty() { Ok(()) } else { report::write(&all, &results) }
+}

@@ -1,0 +1,182 @@
+//! Tuning and timing on one task, the same way for every optimizer.
+
+use anyhow::Result;
+use burn::tensor::Device;
+use serde::{Deserialize, Serialize};
+
+use super::contender::Contender;
+use super::problem::Problem;
+use super::tasks::{Sources, Task};
+use super::training::{Training, Trial};
+use crate::output::{median, name};
+use crate::results::Results;
+
+const SEEDS: u64 = 3;
+/// The search for a rate gives up after this many doublings or halvings.
+const MOST_DOUBLINGS: usize = 10;
+/// Each run on the ladder has this share of the steps of the one above it.
+const RUNG: f64 = std::f64::consts::FRAC_1_SQRT_2;
+/// The ladder ends at a 16th of AdamW's steps, and at twice as many.
+const LOWEST_RUNG: i32 = 8;
+const HIGHEST_RUNG: i32 = -2;
+/// Steps in a turn of timing: enough that a model is back in the cache for most of them.
+const TURN: usize = 8;
+
+/// A task, and the folder that remembers runs on it.
+pub struct Search<'a> {
+    pub task: Task,
+    problem: Problem,
+    device: Device,
+    results: &'a Results,
+    /// Names the task, its data and the device in the keys of remembered runs.
+    label: String,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Losses {
+    pub validation: f64,
+    pub test: f64,
+}
+
+/// A trial's test losses over the seeds.
+#[derive(Debug, Clone, Copy)]
+pub struct Measured {
+    pub trial: Trial,
+    pub lowest: f64,
+    pub median: f64,
+    pub highest: f64,
+}
+
+/// Whole runs of several lengths, and where they cross a target loss.
+pub struct Ladder {
+    pub rungs: Vec<Measured>,
+    /// The steps needed, or `None` if no rung gets there.
+    pub steps: Option<f64>,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(task: Task, sources: &Sources, device: &Device, results: &'a Results) -> Result<Self> {
+        let problem = task.load(sources, device)?;
+        let train = &problem.splits.train;
+        let checksum: f64 = train.targets.iter().map(|&target| f64::from(target)).sum();
+        let label = format!("{} {} {checksum} {device:?}", name(&task), train.count());
+        Ok(Self { task, problem, device: device.clone(), results, label })
+    }
+
+    /// The task's whole run, at the rate that searches start from.
+    pub fn first_trial(&self, contender: Contender) -> Trial {
+        let plan = self.task.plan();
+        Trial { contender, rate: plan.first_rate, steps: plan.steps, batch_size: plan.batch_size, seed: 0 }
+    }
+
+    /// Trains and evaluates, unless that was done before.
+    pub fn losses(&self, trial: Trial) -> Result<Losses> {
+        self.results.remember(&format!("{} {trial:?}", self.label), || {
+            let trained = Training::new(&self.problem, trial, &self.device)?.advance(trial.steps)?;
+            let splits = &self.problem.splits;
+            let losses =
+                Losses { validation: trained.evaluate(&splits.validation), test: trained.evaluate(&splits.test) };
+            let Trial { contender, steps, rate, seed, .. } = trial;
+            eprintln!(
+                "{}, {contender:?}, {steps} steps, rate {rate}, seed {seed}: validation loss {:.4} in {:.1} s",
+                name(&self.task),
+                losses.validation,
+                trained.seconds
+            );
+            Ok(losses)
+        })
+    }
+
+    pub fn measure(&self, trial: Trial) -> Result<Measured> {
+        let test = |seed| Ok(self.losses(Trial { seed, ..trial })?.test);
+        let mut losses = (0..SEEDS).map(test).collect::<Result<Vec<f64>>>()?;
+        losses.sort_by(f64::total_cmp);
+        Ok(Measured {
+            trial,
+            lowest: losses[0],
+            median: losses[losses.len() / 2],
+            highest: losses[losses.len() - 1],
+        })
+    }
+
+    /// The first of `trials` with the lowest validation loss.
+    fn best(&self, trials: &[Trial]) -> Result<Trial> {
+        let mut best = trials[0];
+        for &trial in &trials[1..] {
+            if self.losses(trial)?.validation < self.losses(best)?.validation {
+                best = trial;
+            }
+        }
+        Ok(best)
+    }
+
+    /// Halves or doubles the rate until neither lowers the validation loss.
+    pub fn tune_rate(&self, mut trial: Trial) -> Result<Trial> {
+        for _ in 0..MOST_DOUBLINGS {
+            let best =
+                self.best(&[1.0, 0.5, 2.0].map(|factor| Trial { rate: trial.rate * factor, ..trial }))?;
+            if best.rate == trial.rate {
+                break;
+            }
+            trial = best;
+        }
+        Ok(trial)
+    }
+
+    /// Tunes AdamW's rate, then its `beta_2` and `epsilon`, then its rate again.
+    pub fn tune_adamw(&self) -> Result<Trial> {
+        let trial = self.tune_rate(self.first_trial(Contender::ADAMW[0]))?;
+        self.tune_rate(self.best(&Contender::ADAMW.map(|contender| Trial { contender, ..trial }))?)
+    }
+
+    /// Shortens or lengthens `trial` from the rung `first`, until two neighbouring runs lie on either side
+    /// of `target`. Rung 0 is the task's whole run, and each has its rate tuned. Between the two, the loss is taken to fall in a
+    /// straight line, which overstates the steps when the true curve sags.
+    pub fn ladder(&self, trial: Trial, first: i32, target: f64) -> Result<Ladder> {
+        let at = |rung: i32, near: Trial| {
+            self.measure(self.tune_rate(Trial { steps: self.steps_at(rung), ..near })?)
+        };
+        let mut rungs = vec![at(first, trial)?];
+        let reached = rungs[0].median <= target;
+        let further: Vec<i32> =
+            if reached { (first + 1..=LOWEST_RUNG).collect() } else { (HIGHEST_RUNG..first).rev().collect() };
+        for rung in further {
+            let last = rungs[rungs.len() - 1];
+            let next = at(rung, last.trial)?;
+            rungs.push(next);
+            if (next.median <= target) != reached {
+                let share = (target - last.median) / (next.median - last.median);
+                let (from, to) = (last.trial.steps as f64, next.trial.steps as f64);
+                return Ok(Ladder { rungs, steps: Some(from + share * (to - from)) });
+            }
+        }
+        let steps = reached.then(|| self.steps_at(LOWEST_RUNG) as f64);
+        Ok(Ladder { rungs, steps })
+    }
+
+    pub fn steps_at(&self, rung: i32) -> usize {
+        (self.task.plan().steps as f64 * RUNG.powi(rung)).round() as usize
+    }
+
+    /// Seconds for a step of each trial. They take short turns, so that a changing load on the machine
+    /// weighs on all alike. Each figure is the first trial's median times the median ratio to it.
+    pub fn step_seconds(&self, trials: &[Trial]) -> Result<Vec<f64>> {
+        self.results.remember(&format!("seconds {} {trials:?}", self.label), || {
+            let rounds =
+                (0..SEEDS).map(|seed| self.time_in_turns(trials, seed)).collect::<Result<Vec<_>>>()?;
+            let first = median(rounds.iter().map(|round| round[0]));
+            let ratio = |index: usize| median(rounds.iter().map(|round| round[index] / round[0]));
+            Ok((0..trials.len()).map(|index| first * ratio(index)).collect())
+        })
+    }
+
+    fn time_in_turns(&self, trials: &[Trial], seed: u64) -> Result<Vec<f64>> {
+        let start = |&trial: &Trial| Training::new(&self.problem, Trial { seed, ..trial }, &self.device);
+        let mut all = trials.iter().map(start).collect::<Result<Vec<_>>>()?;
+        let longest = trials.iter().map(|trial| trial.steps).max().unwrap_or(0);
+        for _ in 0..longest.div_ceil(TURN) {
+            all = all.into_iter().map(|training| training.advance(TURN)).collect::<Result<_>>()?;
+        }
+        Ok(all.iter().map(|training| training.seconds / training.steps_taken as f64).collect())
+    }
+}

@@ -1,0 +1,159 @@
+//! The tasks on text.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use burn::module::{Lora, Module};
+use burn::tensor::Device;
+use nys_linear::LibsvmReader;
+use nys_optim::Seed;
+
+use crate::race::models::{BagOfWords, Model, NextToken, Recurrent, SkipGram};
+use crate::race::problem::Problem;
+use crate::race::rows::{Rows, Splits};
+use crate::race::training::pretrain;
+
+/// The most samples in an evaluation.
+const EVALUATED: usize = 16_384;
+/// The most distinct characters.
+const ALPHABET: usize = 96;
+
+/// Numbers for the most frequent tokens. All other tokens share the number 0.
+struct Vocabulary<T>(HashMap<T, f32>);
+
+impl<T: Hash + Ord> Vocabulary<T> {
+    fn new(tokens: impl Iterator<Item = T>, size: usize) -> Self {
+        let mut counts = HashMap::new();
+        tokens.for_each(|token| *counts.entry(token).or_insert(0usize) += 1);
+        let mut counts: Vec<(T, usize)> = counts.into_iter().collect();
+        counts.sort_by(|a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
+        Self(counts.into_iter().zip(1..size).map(|((token, _), number)| (token, number as f32)).collect())
+    }
+
+    fn encode(&self, tokens: impl Iterator<Item = T>) -> Vec<f32> {
+        tokens.map(|token| self.0.get(&token).copied().unwrap_or(0.0)).collect()
+    }
+}
+
+fn read_text(path: &Path) -> Result<String> {
+    let read = || -> Result<String> {
+        let bytes = std::fs::read(path)?;
+        if !bytes.starts_with(&[0x1f, 0x8b]) {
+            return Ok(String::from_utf8(bytes)?);
+        }
+        let mut text = String::new();
+        flate2::read::MultiGzDecoder::new(&bytes[..]).read_to_string(&mut text)?;
+        Ok(text)
+    };
+    let text = read().with_context(|| format!("cannot read {} as UTF-8 text", path.display()))?;
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n"))
+}
+
+/// WikiText-2 as numbered words. Its test part is trained on, and its validation part is tested on.
+fn wikitext(folder: &Path, size: usize) -> Result<[Vec<f32>; 2]> {
+    let parts = [read_text(&folder.join("test.txt.gz"))?, read_text(&folder.join("valid.txt.gz"))?];
+    let words = Vocabulary::new(parts[0].split_whitespace(), size);
+    Ok(parts.each_ref().map(|part| words.encode(part.split_whitespace())))
+}
+
+/// Each run of `context` tokens, with the token after it.
+fn next_tokens(tokens: &[f32], context: usize) -> Rows {
+    let mut rows = Rows::new(context, 1);
+    tokens.windows(context + 1).for_each(|window| rows.push(&window[..context], &window[context..]));
+    rows
+}
+
+/// Keeps the last tenth of a text for the test.
+fn split_text(mut rows: Rows) -> Result<Splits> {
+    let test = rows.split_off(0.1);
+    Splits::new(rows, test)
+}
+
+/// A random fifth of the documents is for the test.
+pub fn news(path: &Path) -> Result<Problem> {
+    const WORDS: usize = 20_000;
+    const HEAVIEST: usize = 32;
+    let data = LibsvmReader::new().read(path)?;
+    let heaviest = |row| -> Result<Vec<usize>> {
+        let mut entries = data.features().row(row)?;
+        entries.sort_by(|a, b| b.1.total_cmp(&a.1));
+        Ok(entries.into_iter().take(HEAVIEST).map(|(word, _)| word).collect())
+    };
+    let documents = (0..data.labels().len()).map(heaviest).collect::<Result<Vec<_>>>()?;
+    let words = Vocabulary::new(documents.iter().flatten(), WORDS);
+    let mut rows = Rows::new(HEAVIEST, 1);
+    for (document, &label) in documents.iter().zip(data.labels()) {
+        let mut numbers = words.encode(document.iter());
+        numbers.resize(HEAVIEST, 0.0);
+        rows.push(&numbers, &[f32::from(label > 0.0)]);
+    }
+    let mut train = rows.shuffled();
+    let test = train.split_off(0.2);
+    let splits = Splits::new(train, test)?;
+    Ok(Problem::new(splits, |device| Ok(Model::BagOfWords(BagOfWords::new(WORDS, 16, device)))))
+}
+
+pub fn next_word(folder: &Path) -> Result<Problem> {
+    const WORDS: usize = 4000;
+    const CONTEXT: usize = 3;
+    let [train, test] = wikitext(folder, WORDS)?.map(|words| next_tokens(&words, CONTEXT));
+    let splits = Splits::new(train, test)?.evaluated_on(EVALUATED);
+    Ok(Problem::new(splits, |device| Ok(Model::NextToken(NextToken::new(WORDS, CONTEXT, 32, &[64], device)))))
+}
+
+pub fn skip_gram(folder: &Path) -> Result<Problem> {
+    const WORDS: usize = 8000;
+    const CANDIDATES: usize = 5;
+    let pairs = |words: Vec<f32>| {
+        let mut rows = Rows::new(1 + CANDIDATES, CANDIDATES);
+        for (place, pair) in (0..).zip(words.windows(2)) {
+            let random = |draw| words[Seed::new(place).child(draw as u64).value() as usize % words.len()];
+            let inputs: Vec<f32> = pair.iter().copied().chain((1..CANDIDATES).map(random)).collect();
+            let mut signs = [-1.0; CANDIDATES];
+            signs[0] = 1.0;
+            rows.push(&inputs, &signs);
+        }
+        rows
+    };
+    let [train, test] = wikitext(folder, WORDS)?.map(pairs);
+    let splits = Splits::new(train, test)?.evaluated_on(EVALUATED);
+    Ok(Problem::new(splits, |device| Ok(Model::SkipGram(SkipGram::new(WORDS, 32, device)))))
+}
+
+pub fn lstm(path: &Path) -> Result<Problem> {
+    const LENGTH: usize = 32;
+    let text = read_text(path)?;
+    let characters = Vocabulary::new(text.chars(), ALPHABET).encode(text.chars());
+    let mut rows = Rows::new(LENGTH, LENGTH);
+    for window in characters.windows(LENGTH + 1).step_by(LENGTH) {
+        rows.push(&window[..LENGTH], &window[1..]);
+    }
+    let splits = split_text(rows)?.evaluated_on(EVALUATED / LENGTH);
+    Ok(Problem::new(splits, |device| Ok(Model::Recurrent(Recurrent::new(ALPHABET, 32, 96, device)))))
+}
+
+/// Trains a model of WikiText-2's characters, and returns the task of adapting it to the text at `path`.
+pub fn lora(wikitext: &Path, path: &Path, device: &Device) -> Result<Problem> {
+    const CONTEXT: usize = 8;
+    let (before, after) = (read_text(&wikitext.join("test.txt.gz"))?, read_text(path)?);
+    let alphabet = Vocabulary::new(before.chars().chain(after.chars()), ALPHABET);
+    let splits = |text: &str| split_text(next_tokens(&alphabet.encode(text.chars()), CONTEXT));
+    let untrained = Problem::new(splits(&before)?, |device| {
+        Ok(Model::NextToken(NextToken::new(ALPHABET, CONTEXT, 24, &[256, 256], device)))
+    });
+    let Model::NextToken(trained) = pretrain(&untrained, device)? else {
+        bail!("the model changed its kind")
+    };
+    Ok(Problem::new(splits(&after)?.evaluated_on(EVALUATED), move |_| {
+        let NextToken { table, hidden, head } = trained.clone().freeze();
+        let lora = Lora::new(8, 8.0);
+        Ok(Model::NextToken(NextToken {
+            table,
+            hidden: hidden.apply_lora(lora.clone()),
+            head: head.apply_lora(lora),
+        }))
+    }))
+}

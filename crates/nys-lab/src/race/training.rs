@@ -1,0 +1,108 @@
+//! One run of an optimizer on a task.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use burn::module::Module;
+use burn::optim::{GradientsParams, ModuleOptimizer};
+use burn::tensor::Device;
+use nys_optim::Seed;
+
+use super::contender::Contender;
+use super::models::Model;
+use super::problem::Problem;
+use super::rows::Rows;
+use crate::train::scheduled_rate;
+
+/// Samples in each batch of an evaluation.
+const EVALUATION_BATCH: usize = 128;
+
+/// Everything that decides a run on a given task.
+#[derive(Debug, Clone, Copy)]
+pub struct Trial {
+    pub contender: Contender,
+    /// The peak rate.
+    pub rate: f64,
+    pub steps: usize,
+    pub batch_size: usize,
+    pub seed: u64,
+}
+
+/// A run under way.
+pub struct Training<'a> {
+    trial: Trial,
+    samples: &'a Rows,
+    device: Device,
+    /// The samples that this epoch has yet to use.
+    unused: Vec<usize>,
+    model: Model,
+    optimizer: ModuleOptimizer,
+    pub steps_taken: usize,
+    /// The time of those steps, with building their batches.
+    pub seconds: f64,
+}
+
+impl<'a> Training<'a> {
+    pub fn new(problem: &'a Problem, trial: Trial, device: &Device) -> Result<Self> {
+        let device = device.clone().autodiff();
+        device.seed(trial.seed);
+        // Parameters are drawn at their first use. Visiting them now gives every optimizer the same.
+        let model = (problem.build)(&device)?.train();
+        let optimizer = trial.contender.init(&model);
+        let samples = &problem.splits.train;
+        Ok(Self {
+            trial,
+            samples,
+            device,
+            unused: Vec::new(),
+            model,
+            optimizer,
+            steps_taken: 0,
+            seconds: 0.0,
+        })
+    }
+
+    /// Takes up to `steps` more steps.
+    pub fn advance(mut self, steps: usize) -> Result<Self> {
+        let start = Instant::now();
+        for _ in 0..steps.min(self.trial.steps - self.steps_taken) {
+            let indices = self.next_indices();
+            let loss = self.model.loss(self.samples.batch(&indices, &self.device));
+            let grads = GradientsParams::from_grads(loss.backward(), &self.model);
+            drop(loss);
+            let rate = scheduled_rate(self.trial.rate, self.steps_taken, self.trial.steps);
+            self.model = self.optimizer.step(rate, self.model, grads);
+            self.steps_taken += 1;
+        }
+        self.device.sync()?;
+        self.seconds += start.elapsed().as_secs_f64();
+        Ok(self)
+    }
+
+    /// Each epoch has its own order, and leaves out a last, short batch.
+    fn next_indices(&mut self) -> Vec<usize> {
+        let count = self.samples.count();
+        let batch_size = self.trial.batch_size.min(count);
+        if self.unused.len() < batch_size {
+            self.unused = Seed::new(self.trial.seed).child(self.steps_taken as u64).choose(count, count);
+        }
+        self.unused.split_off(self.unused.len() - batch_size)
+    }
+
+    /// The mean loss on `samples`, or `f64::MAX` if the run diverged.
+    pub fn evaluate(&self, samples: &Rows) -> f64 {
+        let (model, device) = (self.model.valid(), self.device.clone().inner());
+        let indices: Vec<usize> = (0..samples.count()).collect();
+        let total = |part: &[usize]| {
+            model.loss(samples.batch(part, &device)).into_scalar::<f64>() * part.len() as f64
+        };
+        let mean = indices.chunks(EVALUATION_BATCH).map(total).sum::<f64>() / indices.len() as f64;
+        if mean.is_finite() { mean } else { f64::MAX }
+    }
+}
+
+/// A model to fine-tune: that of `problem`, after a short run of AdamW.
+pub fn pretrain(problem: &Problem, device: &Device) -> Result<Model> {
+    let trial = Trial { contender: Contender::ADAMW[0], rate: 0.002, steps: 1500, batch_size: 128, seed: 0 };
+    Ok(Training::new(problem, trial, device)?.advance(trial.steps)?.model)
+}
