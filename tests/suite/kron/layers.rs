@@ -74,6 +74,12 @@ fn each_of_a_stacks_matrices_moves_as_it_would_alone() {
 }
 
 #[test]
+fn a_head_is_whitened_unless_it_has_two_classes() {
+    let of = |classes| ranks(&updates(&config(), (0..2).map(|step| random(step, [20, classes]))).1);
+    assert_eq!([of(2), of(3)], [None, Some([16, 3])]);
+}
+
+#[test]
 fn a_kernel_is_one_matrix_of_outputs_by_the_rest() {
     let config = config().with_rank(100);
     assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [20, 4, 5]))).1), Some([20, 20]));

@@ -14,7 +14,7 @@ use super::plan::TINY;
 /// shortens no direction by more than its root.
 const TAIL_FLOOR: f64 = 1e-3;
 /// The share is also at least this over the length of the matrix's shorter side. A narrow matrix, such as a
-/// head with two classes, has its whole signal in a direction or two, which must not be turned far down.
+/// head with few classes, has its whole signal in a few directions, which must not be turned far down.
 const NARROW_FLOOR: f64 = 0.1;
 /// The factor is sketched with this share of its size added on the diagonal, which is then taken off the
 /// eigenvalues (Tropp et al., 2017). The square of the share must stand out from f32's rounding.

@@ -36,8 +36,10 @@ impl Stack {
         [self.matrices, self.rows, self.columns]
     }
 
+    /// Whether it gets Adam's update as a vector does. The gradient of a head with two classes is one
+    /// vector and its negative.
     pub fn is_vector(self) -> bool {
-        self.rows == 1
+        self.rows == 1 || (self.columns_are_outputs && self.columns <= 2)
     }
 }
 
