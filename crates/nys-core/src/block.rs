@@ -5,8 +5,10 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 use faer::Mat;
 
-use crate::internal::{LONGEST_PRODUCT, to_host};
-use crate::{Result, Space};
+use crate::error::Result;
+use crate::internal::host::to_host;
+use crate::internal::products::LONGEST_PRODUCT;
+use crate::space::Space;
 
 /// Entries in a piece: 16 MB of f32, far below wgpu's 128 MB limit on a buffer, and small enough
 /// that rewriting a block piece by piece needs little extra memory.

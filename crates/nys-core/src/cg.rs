@@ -2,8 +2,11 @@
 
 use burn::tensor::Tensor;
 
-use crate::internal::{check_size, dot};
-use crate::{Curvature, Error, Preconditioner, Result};
+use crate::curvature::Curvature;
+use crate::error::{Error, Result};
+use crate::internal::checks::check_size;
+use crate::internal::products::dot;
+use crate::preconditioner::Preconditioner;
 
 /// Conjugate gradients for `(curvature + shift I) x = b`, from `x = 0`.
 ///
@@ -117,15 +120,15 @@ impl CgConfig {
                 product = product + direction.clone() * self.shift;
             }
             iterations += 1;
-            let bend = finite(dot(&direction, &product)?, "curvature product")?;
-            if bend <= 0.0 {
+            let curvature_along = finite(dot(&direction, &product)?, "curvature product")?;
+            if curvature_along <= 0.0 {
                 if iterations == 1 {
                     solution = direction;
                 }
                 break CgStop::NegativeCurvature;
             }
-            solution = solution + direction.clone() * (energy / bend);
-            residual = residual - product * (energy / bend);
+            solution = solution + direction.clone() * (energy / curvature_along);
+            residual = residual - product * (energy / curvature_along);
             let preconditioned = precondition(&residual)?;
             let next = finite(dot(&residual, &preconditioned)?, "residual")?;
             direction = direction * (next / energy) + preconditioned;

@@ -2,7 +2,8 @@
 
 use burn::tensor::Tensor;
 
-use crate::{Error, Result, Space};
+use crate::error::{Error, Result};
+use crate::space::Space;
 
 /// A symmetric matrix (the paper's `H`), known only through its products.
 pub trait Curvature {

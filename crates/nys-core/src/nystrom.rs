@@ -3,10 +3,15 @@
 use faer::{Mat, Side};
 
 use crate::block::Block;
-use crate::{Error, Result, Space};
+use crate::error::{Error, Result};
+use crate::space::Space;
 
 /// Rounding errors are taken to be this many machine epsilons.
 const ROUNDING: f64 = 8.0;
+/// Each pass of orthonormalising about squares the error, so a third is enough for any basis.
+const MOST_PASSES: usize = 3;
+/// In f64, a basis may be this far from orthonormal.
+const LOOSE_ORTHONORMALITY: f64 = 1e-13;
 
 #[derive(Default)]
 pub(crate) struct Eigenpairs {
@@ -69,7 +74,7 @@ fn diagonalise(mut factor: Block, space: &Space) -> Result<(Block, Vec<f64>)> {
 
         passes += 1;
         let error = values[0] / values[kept - 1] * space.epsilon();
-        if error <= orthonormality(space) || passes == 3 {
+        if error <= orthonormality(space) || passes == MOST_PASSES {
             let (eigenvalues, rotation) = eigen(&(weights.transpose() * &weights))?;
             let basis = factor.mix(&(rotation.transpose() * orthonormalise), space);
             return Ok((basis, eigenvalues.iter().map(|value| value.abs()).collect()));
@@ -81,7 +86,7 @@ fn diagonalise(mut factor: Block, space: &Space) -> Result<(Block, Vec<f64>)> {
 /// How far from orthonormal a basis may be. One pass leaves an error of epsilon times the Gram
 /// matrix's condition number; f64 can spare the digits that nearly always save it a second pass.
 pub(crate) fn orthonormality(space: &Space) -> f64 {
-    (ROUNDING * space.epsilon()).max(1e-13)
+    (ROUNDING * space.epsilon()).max(LOOSE_ORTHONORMALITY)
 }
 
 /// Eigenvalues by falling size, and their eigenvectors as columns.

@@ -2,8 +2,11 @@
 
 use burn::tensor::Tensor;
 
-use crate::internal::{check_count, dot};
-use crate::{Error, Result, Seed, Space};
+use crate::error::{Error, Result};
+use crate::internal::checks::check_count;
+use crate::internal::products::dot;
+use crate::seed::Seed;
+use crate::space::Space;
 
 /// The largest size of an eigenvalue of `metric * operator`, from below. `operator` is symmetric,
 /// and `metric` positive definite; norms are taken in the metric, where their product is symmetric.

@@ -2,13 +2,17 @@
 
 use burn::tensor::Tensor;
 
-use crate::internal::check_positive;
+use crate::curvature::Curvature;
+use crate::error::Result;
+use crate::internal::checks::check_positive;
 use crate::nystrom::orthonormality;
 use crate::power::spectral_radius;
-use crate::{Curvature, Result, Sketch};
+use crate::sketch::Sketch;
 
 /// The smallest damping: its reciprocal times a gradient stays far inside f32's range.
 const SMALLEST_DAMPING: f64 = 1e-24;
+/// Damping is at least this many times the error that rounding in the basis can cause.
+const ROUNDING_MARGIN: f64 = 4.0;
 
 /// `(N + damping I)^-1` for a [`Sketch`] `N`: the paper's `B`. It is positive definite for any
 /// sketch.
@@ -39,7 +43,8 @@ impl Preconditioner {
     pub fn new(sketch: Sketch, damping: f64) -> Result<Self> {
         check_positive("damping", damping)?;
         let largest = sketch.eigenvalues().first().copied().unwrap_or(0.0);
-        let damping = damping.max(4.0 * orthonormality(sketch.space()) * largest).max(SMALLEST_DAMPING);
+        let damping =
+            damping.max(ROUNDING_MARGIN * orthonormality(sketch.space()) * largest).max(SMALLEST_DAMPING);
         let gains = sketch.gains(|value| -value / (value + damping));
         Ok(Self { sketch, damping, gains })
     }

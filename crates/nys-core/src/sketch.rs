@@ -5,11 +5,14 @@ use std::ops::Range;
 use burn::tensor::Tensor;
 
 use crate::block::{Block, spans};
-use crate::internal::{check_count, check_positive, check_setting};
+use crate::curvature::Curvature;
+use crate::error::{Error, Result};
+use crate::internal::checks::{check_count, check_positive, check_setting};
 use crate::nystrom::decompose;
 use crate::power::spectral_radius;
-use crate::test_matrix::TestVectors;
-use crate::{Curvature, Error, Result, Seed, Space, TestMatrix};
+use crate::seed::Seed;
+use crate::space::Space;
+use crate::test_matrix::{TestMatrix, TestVectors};
 
 /// How to sketch a [`Curvature`].
 #[derive(Debug, Clone, PartialEq)]

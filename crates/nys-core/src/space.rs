@@ -2,8 +2,9 @@
 
 use burn::tensor::{DType, Device, Tensor, TensorData};
 
-use crate::internal::{check_count, to_host};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
+use crate::internal::checks::check_count;
+use crate::internal::host::to_host;
 
 /// The length, number type and device of the vectors that an operator acts on.
 #[derive(Debug, Clone, PartialEq)]

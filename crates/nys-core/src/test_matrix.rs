@@ -6,7 +6,8 @@ use burn::tensor::Tensor;
 use serde::{Deserialize, Serialize};
 
 use crate::block::{Block, TILE};
-use crate::{Seed, Space};
+use crate::seed::Seed;
+use crate::space::Space;
 
 /// How a sketch picks its test vectors.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]

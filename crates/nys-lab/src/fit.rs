@@ -11,7 +11,7 @@ use nys_linear::{Error, LinearLoss, LinearModel, LinearModelConfig, Report, Solv
 use serde_json::json;
 
 use crate::backend::Backend;
-use crate::data::read_linear;
+use crate::data::linear::read_linear;
 use crate::output::{name, peak_memory, print_summary, progress_bar, write_atomically};
 
 /// A loss, as the command line spells it.

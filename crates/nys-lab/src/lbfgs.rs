@@ -10,13 +10,15 @@ use burn::optim::{GradientsParams, LBFGSConfig, LineSearchFn};
 use burn::tensor::activation::log_sigmoid;
 use burn::tensor::{Device, Tensor, TensorData};
 use nys_core::Seed;
-use nys_core::internal::{dot, to_host};
+use nys_core::internal::host::to_host;
+use nys_core::internal::products::dot;
 use nys_linear::{LinearModelConfig, LinearObjective};
 use nys_optim::{NysSvrgConfig, Objective};
 use serde_json::json;
 
 use crate::backend::Backend;
-use crate::data::{Images, Split, holds_images, read_linear};
+use crate::data::images::{Images, Split, holds_images};
+use crate::data::linear::read_linear;
 use crate::output::{median, print_summary};
 
 /// Rows in a batch of the Burn module, for `NysSvrg`.

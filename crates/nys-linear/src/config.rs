@@ -1,10 +1,19 @@
 //! What to fit, and how.
 
-use burn::tensor::Device;
-use nys_core::internal::{check_count, check_positive, check_setting, check_size};
+use nys_core::internal::checks::{check_count, check_positive, check_setting, check_size};
 use serde::{Deserialize, Serialize};
 
-use crate::{Dataset, Features, LinearLoss, LinearObjective, Result};
+use crate::error::Result;
+use crate::features::matrix::Features;
+use crate::loss::LinearLoss;
+
+/// The automatic batch gives an epoch this many steps, within the two limits. They were chosen by hand, on
+/// the sets of `benches/linear.py`.
+const EPOCH_STEPS: usize = 64;
+const SMALLEST_BATCH: usize = 8;
+const LARGEST_BATCH: usize = 256;
+/// The batch size of the paper's preset.
+const PAPER_BATCH: usize = 128;
 
 /// The optimizer that fits a model.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
@@ -136,12 +145,6 @@ impl LinearModelConfig {
         Ok(self.fixed_step().map_or(Ok(()), |lr| check_setting("lr", lr, !stepless, expected))?)
     }
 
-    /// The objective alone, for an optimizer that you configure yourself. Give that the l2 strength.
-    pub fn objective(&self, data: &Dataset, device: &Device) -> Result<LinearObjective> {
-        self.validate()?;
-        LinearObjective::new(self, data, device)
-    }
-
     pub(crate) fn fixed_step(&self) -> Option<f64> {
         self.lr.or(self.paper.then_some(1.0))
     }
@@ -152,6 +155,7 @@ impl LinearModelConfig {
     }
 
     pub(crate) fn automatic_batch_size(&self, features: &Features) -> usize {
-        if self.paper { 128 } else { (features.rows() / 64).clamp(8, 256) }
+        let tuned = (features.rows() / EPOCH_STEPS).clamp(SMALLEST_BATCH, LARGEST_BATCH);
+        if self.paper { PAPER_BATCH } else { tuned }
     }
 }

@@ -4,7 +4,7 @@
 //! `b = c - w'mean`. The objective is the same, but large features no longer dwarf small ones, and
 //! shifted ones no longer mimic the intercept. The data is not copied.
 
-use crate::Features;
+use crate::features::matrix::Features;
 
 /// Columns are rescaled only if one's spread is above this.
 const LARGE: f64 = 4.0;
@@ -24,7 +24,7 @@ pub(crate) struct Coordinates {
 }
 
 /// The model's own weights, `[count, columns]`, and intercepts, `[count]`; or gradients in them.
-pub(crate) struct Raw {
+pub(crate) struct ModelWeights {
     pub weights: Vec<f64>,
     pub intercepts: Vec<f64>,
 }
@@ -66,12 +66,13 @@ impl Coordinates {
     }
 
     /// The model's weights for each of the flat vectors in `flat`.
-    pub fn to_raw(&self, flat: Vec<f64>) -> Raw {
-        let mut raw = Raw { intercepts: vec![0.0; flat.len() / self.dim() * self.outputs], weights: flat };
+    pub fn to_raw(&self, flat: Vec<f64>) -> ModelWeights {
+        let mut raw =
+            ModelWeights { intercepts: vec![0.0; flat.len() / self.dim() * self.outputs], weights: flat };
         if self.intercept {
             let vectors =
                 || raw.weights.chunks(self.dim()).map(|vector| vector.split_at(self.outputs * self.columns));
-            raw = Raw {
+            raw = ModelWeights {
                 weights: vectors().flat_map(|(weights, _)| weights).copied().collect(),
                 intercepts: vectors().flat_map(|(_, intercepts)| intercepts).copied().collect(),
             };
@@ -84,7 +85,7 @@ impl Coordinates {
     }
 
     /// The flat vector for the model's weights.
-    pub fn flatten_weights(&self, mut raw: Raw) -> Vec<f64> {
+    pub fn flatten_weights(&self, mut raw: ModelWeights) -> Vec<f64> {
         for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&mut raw.intercepts) {
             *intercept += self.means.as_ref().map_or(0.0, |means| inner(weights, means));
             self.scale(weights, |weight, scale| weight / scale);
@@ -93,7 +94,7 @@ impl Coordinates {
     }
 
     /// The flat gradients for gradients in the model's weights: the transpose of `to_raw`.
-    pub fn flatten_gradients(&self, mut raw: Raw) -> Vec<f64> {
+    pub fn flatten_gradients(&self, mut raw: ModelWeights) -> Vec<f64> {
         for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&raw.intercepts) {
             if let Some(means) = &self.means {
                 weights.iter_mut().zip(means).for_each(|(weight, mean)| *weight -= intercept * mean);
@@ -108,7 +109,10 @@ impl Coordinates {
         (self.intercept || self.scales.is_some()).then(|| {
             let mut weights = vec![1.0; self.columns];
             self.scale(&mut weights, |_, scale| scale * scale);
-            self.join(Raw { weights: weights.repeat(self.outputs), intercepts: vec![0.0; self.outputs] })
+            self.join(ModelWeights {
+                weights: weights.repeat(self.outputs),
+                intercepts: vec![0.0; self.outputs],
+            })
         })
     }
 
@@ -127,7 +131,7 @@ impl Coordinates {
         }
     }
 
-    fn join(&self, raw: Raw) -> Vec<f64> {
+    fn join(&self, raw: ModelWeights) -> Vec<f64> {
         if !self.intercept {
             return raw.weights;
         }

@@ -1,6 +1,7 @@
 //! Features with their labels.
 
-use crate::{Error, Features, Result};
+use crate::error::{Error, Result};
+use crate::features::matrix::Features;
 
 /// Samples to fit or to evaluate on.
 #[derive(Debug, Clone)]

@@ -11,7 +11,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     /// A setting is invalid, or the optimizer failed.
     #[error(transparent)]
-    Optimizer(#[from] crate::OptimizerError),
+    Optimizer(#[from] nys_core::Error),
     /// The features or the sample weights are unusable.
     #[error("unusable data: {0}")]
     Data(String),

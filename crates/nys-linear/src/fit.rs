@@ -5,10 +5,22 @@ use std::ops::ControlFlow;
 use burn::tensor::{Device, Tensor};
 use nys_optim::{NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report, Stop};
 
-use crate::coordinates::Raw;
-use crate::{Dataset, LinearLoss, LinearModel, LinearModelConfig, LinearObjective, Result, Solver};
+use crate::config::{LinearModelConfig, Solver};
+use crate::coordinates::ModelWeights;
+use crate::dataset::Dataset;
+use crate::error::Result;
+use crate::loss::LinearLoss;
+use crate::model::LinearModel;
+use crate::objective::linear_objective::LinearObjective;
 
+/// Epochs that an automatically chosen SVRG gets, before Newton-CG takes over.
 const TRIAL_EPOCHS: usize = 8;
+/// SVRG is chosen only with this many rows for each weight, and this many steps in an epoch. This and the
+/// next two were chosen by hand, on the sets of `benches/linear.py`.
+const SVRG_ROWS: usize = 32;
+/// Rough nanoseconds for a step of SVRG beside reading its batch: in all, and for each weight.
+const STEP_COST: f64 = 20_000.0;
+const STEP_WEIGHT_COST: f64 = 10.0;
 
 /// The result of a fit.
 #[derive(Debug, Clone)]
@@ -39,6 +51,12 @@ macro_rules! tuned {
 }
 
 impl LinearModelConfig {
+    /// The objective alone, for an optimizer that you configure yourself. Give that the l2 strength.
+    pub fn objective(&self, data: &Dataset, device: &Device) -> Result<LinearObjective> {
+        self.validate()?;
+        LinearObjective::new(self, data, device)
+    }
+
     /// Fits a model to `data`. The sketch, and dense f32 data, live on `device`.
     pub fn fit(&self, data: &Dataset, device: &Device) -> Result<Fit> {
         self.fit_observed(data, device, |_| ControlFlow::Continue(()))
@@ -113,12 +131,12 @@ impl LinearModelConfig {
     /// an epoch has many steps for each weight, and a batch outweighs a step's fixed work.
     fn choose(&self, objective: &LinearObjective) -> Solver {
         let (dim, batch) = (objective.space.dim(), objective.batch_size as f64);
-        let many_rows = objective.samples() >= 32 * dim.max(objective.batch_size);
-        let long_rows = batch * objective.cost(dim).gradient >= 20_000.0 + 10.0 * dim as f64;
-        let benign =
+        let many_rows = objective.samples() >= SVRG_ROWS * dim.max(objective.batch_size);
+        let long_rows = batch * objective.cost(dim).gradient >= STEP_COST + STEP_WEIGHT_COST * dim as f64;
+        let suits_svrg =
             self.l2 > 0.0 && self.loss != LinearLoss::SquaredHinge && objective.coordinates.well_scaled;
         match self.solver {
-            Solver::Auto if self.asks_for_steps() || many_rows && long_rows && benign => Solver::Svrg,
+            Solver::Auto if self.asks_for_steps() || many_rows && long_rows && suits_svrg => Solver::Svrg,
             Solver::Auto => Solver::NewtonCg,
             solver => solver,
         }
@@ -129,7 +147,7 @@ impl LinearModelConfig {
         let LinearModelConfig { l2, intercept, memory_budget, seed, .. } = *self;
         let config =
             Self { loss: LinearLoss::LeastSquares, l2, intercept, memory_budget, seed, ..Self::default() };
-        let mut raw = Raw { weights: Vec::new(), intercepts: Vec::new() };
+        let mut raw = ModelWeights { weights: Vec::new(), intercepts: Vec::new() };
         for output in 0..objective.coordinates.outputs {
             let target = |&target: &f64| match self.loss {
                 LinearLoss::Softmax => f64::from(target == output as f64),

@@ -5,8 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::features::{Rows, Run, Sweep};
-use crate::{Error, Features, Result};
+use crate::error::{Error, Result};
+use crate::features::matrix::Features;
+use crate::features::sweep::{RowRun, Rows, Sweep};
 
 /// Training rows handled at once, each as a dense vector.
 const CHUNK: usize = 64;
@@ -35,8 +36,8 @@ impl Kernel {
             let span = start..rows.min(start + CHUNK);
             let count = span.len();
             let sweep =
-                Sweep { rows: Rows::Range(span), vectors: &[], inputs: 0, outputs: count, rough: false };
-            let copies = features.sweep(&sweep, &mut [], &|run: Run| {
+                Sweep { rows: Rows::Range(span), vectors: &[], inputs: 0, outputs: count, allows_f32: false };
+            let copies = features.sweep(&sweep, &mut [], &|run: RowRun| {
                 run.coefficients.fill(0.0);
                 run.rows
                     .iter()

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, LinearLoss, Result};
+use crate::error::{Error, Result};
+use crate::loss::LinearLoss;
 
 /// More distinct labels than this are taken for regression targets given to softmax by mistake.
 const MOST_CLASSES: usize = 10_000;

@@ -25,13 +25,13 @@ impl LinearLoss {
             return softmax(scores, target as usize, slopes);
         }
         let loss;
-        (loss, slopes[0], scores[0]) = self.of_one(scores[0], target);
+        (loss, slopes[0], scores[0]) = self.at_single_score(scores[0], target);
         loss
     }
 
     /// The loss at a single score, and its first and second derivatives. Not for softmax.
     #[inline(always)]
-    pub(crate) fn of_one(self, score: f64, target: f64) -> (f64, f64, f64) {
+    pub(crate) fn at_single_score(self, score: f64, target: f64) -> (f64, f64, f64) {
         match self {
             Self::Logistic => {
                 let margin = target * score;
@@ -51,16 +51,16 @@ impl LinearLoss {
     }
 }
 
-/// `weight` times a sample's Hessian times `change`, from what [`LinearLoss::evaluate`] `left`.
+/// `weight` times a sample's Hessian times `change`, from what [`LinearLoss::evaluate`] leaves: its `hessian_terms`.
 /// `change` and `result` may hold many vectors, one after another.
-pub(crate) fn bend(left: &[f64], weight: f64, change: &[f64], result: &mut [f64]) {
-    if let [second] = left {
+pub(crate) fn hessian_times(hessian_terms: &[f64], weight: f64, change: &[f64], result: &mut [f64]) {
+    if let [second] = hessian_terms {
         result.iter_mut().zip(change).for_each(|(result, change)| *result = weight * second * change);
         return;
     }
-    for (result, change) in result.chunks_mut(left.len()).zip(change.chunks(left.len())) {
-        let mean: f64 = left.iter().zip(change).map(|(chance, change)| chance * change).sum();
-        for ((result, change), chance) in result.iter_mut().zip(change).zip(left) {
+    for (result, change) in result.chunks_mut(hessian_terms.len()).zip(change.chunks(hessian_terms.len())) {
+        let mean: f64 = hessian_terms.iter().zip(change).map(|(chance, change)| chance * change).sum();
+        for ((result, change), chance) in result.iter_mut().zip(change).zip(hessian_terms) {
             *result = weight * chance * (change - mean);
         }
     }

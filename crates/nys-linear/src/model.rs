@@ -6,9 +6,12 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use crate::coordinates::inner;
+use crate::dataset::Dataset;
+use crate::error::{Error, Result};
+use crate::features::matrix::Features;
 use crate::kernel::Kernel;
 use crate::labels::Labels;
-use crate::{Dataset, Error, Features, LinearLoss, Result};
+use crate::loss::LinearLoss;
 
 /// The format that this release writes. It reads this one and every earlier one.
 const FORMAT: u64 = 1;

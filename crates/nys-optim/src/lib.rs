@@ -14,31 +14,28 @@
 //! Features: `dataset` makes Burn's `DataLoader` a source of [`Batches`]; `train` adds that and
 //! `NysLearner`, which runs `NysSgd` and `NysSvrg` under Burn's `Learner`.
 
-mod kron;
+// The optimizers themselves.
+mod optimizers;
+// What all but NysKron share: they see a model as one vector of weights.
+mod whole_model;
+// How those choose their rank, damping and step.
+mod tuning;
+// A Burn module and a loss closure as an `Objective`.
+mod module;
+// `NysSgd` and `NysSvrg` under Burn's `Learner`.
 #[cfg(feature = "train")]
 mod learner;
-mod memory;
-mod module;
-mod newton_cg;
-mod objective;
-mod preconditioner;
-mod problem;
-mod progress;
-mod record;
-mod report;
-mod settings;
-mod sgd;
-mod svrg;
-mod tuner;
+// Reading the files that all optimizers are stored in.
+mod burnpack;
 
-pub use kron::{NysKron, NysKronConfig, NysKronState};
 #[cfg(feature = "train")]
-pub use learner::{NysLearner, NysModel};
-pub use module::{Batches, Loss, ModuleCurvature};
-pub use newton_cg::{NysNewtonCg, NysNewtonCgConfig};
+pub use learner::{builder::NysLearner, model::NysModel};
+pub use module::{batches::Batches, curvature::ModuleCurvature, loss::Loss};
 pub use nys_core::{Curvature, DenseCurvature, Error, Result, Seed, Sketch, SketchConfig, Space, TestMatrix};
-pub use objective::{Cost, Evaluation, Objective, Pass, Sample};
-pub use preconditioner::{NysPreconditioner, NysPreconditionerConfig};
-pub use report::{EvaluationCounts, Report, StepError, StepResult, Stop, Warning};
-pub use sgd::{NysSgd, NysSgdConfig};
-pub use svrg::{NysSvrg, NysSvrgConfig, Snapshot};
+pub use optimizers::kron::{NysKron, NysKronConfig, NysKronState};
+pub use optimizers::newton_cg::{NysNewtonCg, NysNewtonCgConfig};
+pub use optimizers::preconditioner::{NysPreconditioner, NysPreconditionerConfig};
+pub use optimizers::sgd::{NysSgd, NysSgdConfig};
+pub use optimizers::svrg::{NysSvrg, NysSvrgConfig, Snapshot};
+pub use whole_model::objective::{Cost, Evaluation, Objective, Pass, Sample};
+pub use whole_model::report::{EvaluationCounts, Report, StepError, StepResult, Stop, Warning};

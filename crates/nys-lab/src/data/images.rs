@@ -145,3 +145,8 @@ fn read_idx<const D: usize>(path: &Path) -> Result<([usize; D], Vec<u8>)> {
     );
     Ok((shape, values))
 }
+
+/// Whether `path` is a folder of IDX or CIFAR files, or one CIFAR file.
+pub fn holds_images(path: &Path) -> bool {
+    path.is_dir() || path.extension().is_some_and(|extension| extension == "bin")
+}

@@ -1,51 +1,9 @@
 //! Reading the data files that the commands take.
 
-mod images;
-mod known;
+pub(crate) mod images;
+pub(crate) mod known;
+pub(crate) mod linear;
 
-use std::path::Path;
-
-use anyhow::{Result, ensure};
-use nys_linear::{Dataset, Features, LibsvmReader};
-
-pub use images::{Images, Split};
+pub use images::{Images, Split, holds_images};
 pub use known::{KnownSet, Optima};
-
-/// Whether `path` is a folder of IDX or CIFAR files, or one CIFAR file.
-pub fn holds_images(path: &Path) -> bool {
-    path.is_dir() || path.extension().is_some_and(|extension| extension == "bin")
-}
-
-/// The training set at `train`, and the test set at `test`, for a linear model. Pixels are divided
-/// by 255. A folder gives its training files as `train`, and its test files as `test`.
-pub fn read_linear(train: &Path, test: Option<&Path>) -> Result<(Dataset, Option<Dataset>)> {
-    let reader = LibsvmReader::new();
-    let Some(test) = test else {
-        return Ok((
-            if holds_images(train) { pixels(train, Split::Train)? } else { reader.read(train)? },
-            None,
-        ));
-    };
-    ensure!(
-        holds_images(train) == holds_images(test),
-        "{} and {} are not of one format",
-        train.display(),
-        test.display()
-    );
-    if !holds_images(train) {
-        return Ok(reader.read_pair(train, test).map(|(train, test)| (train, Some(test)))?);
-    }
-    let (train_set, test_set) = (pixels(train, Split::Train)?, pixels(test, Split::Test)?);
-    let same_size = train_set.features().columns() == test_set.features().columns();
-    ensure!(same_size, "the images of {} and {} differ in size", train.display(), test.display());
-    Ok((train_set, Some(test_set)))
-}
-
-fn pixels(path: &Path, split: Split) -> Result<Dataset> {
-    let Images { pixels, labels, shape } = Images::read(path, split)?;
-    let values = pixels.into_iter().map(|pixel| f32::from(pixel) / 255.0).collect();
-    Ok(Dataset::new(
-        Features::dense(values, shape.iter().product())?,
-        labels.into_iter().map(f64::from).collect(),
-    )?)
-}
+pub use linear::read_linear;

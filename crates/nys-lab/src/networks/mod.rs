@@ -2,7 +2,7 @@
 
 mod efficientnet;
 mod layers;
-mod plain;
+pub(crate) mod plain;
 mod resnet;
 mod transformer;
 

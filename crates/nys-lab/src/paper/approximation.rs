@@ -3,14 +3,14 @@
 use anyhow::{Context, Result};
 use burn::tensor::Device;
 use faer::{Mat, Side};
-use nys_core::internal::to_host;
+use nys_core::internal::host::to_host;
 use nys_core::{DenseCurvature, Seed, SketchConfig, TestMatrix};
 use nys_linear::{LinearLoss, LinearModelConfig};
 use nys_optim::{Objective, Sample};
 use serde::Serialize;
 
-use super::Args;
-use crate::data::KnownSet;
+use super::args::Args;
+use crate::data::known::KnownSet;
 use crate::output::median;
 use crate::plot::{Axis, Panel};
 use crate::results::Results;

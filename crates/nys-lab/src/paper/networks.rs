@@ -4,16 +4,16 @@ use anyhow::Result;
 use burn::tensor::Device;
 use serde::Serialize;
 
-use super::Args;
+use super::args::Args;
 use crate::networks::Architecture;
 use crate::output::name;
 use crate::plot::{Axis, Panel, Series};
 use crate::results::Results;
-use crate::train::{Optimizer, Outcome, Run, Search, StepCost};
+use crate::train::run::{Optimizer, Run};
+use crate::train::search::{Outcome, Search, StepCost};
 
 /// Steps are timed against the first. The last is for the mlp only.
-const OPTIMIZERS: [Optimizer; 5] =
-    [Optimizer::Sgd, Optimizer::NysSgd, Optimizer::Adamw, Optimizer::NysKron, Optimizer::Kfac];
+const OPTIMIZERS: [Optimizer; 4] = [Optimizer::Sgd, Optimizer::NysSgd, Optimizer::Adamw, Optimizer::Kfac];
 const PAPER_DAMPING: f64 = 0.1;
 /// A run that blows up would flatten the other curves, so higher losses are not drawn.
 const HIGHEST_DRAWN: f64 = 10.0;
@@ -66,7 +66,7 @@ fn start(model: Architecture, optimizer: Optimizer, quick: bool) -> Run {
     let lr = match optimizer {
         Optimizer::NysSgd => 0.01,
         Optimizer::Sgd => 0.1,
-        Optimizer::Adamw | Optimizer::NysKron if !mlp => 0.02,
+        Optimizer::Adamw if !mlp => 0.02,
         _ => run.lr,
     };
     Run {
@@ -84,7 +84,7 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
     let (mut rows, mut by_steps, mut by_time) = (Vec::new(), Vec::new(), Vec::new());
     for model in [Architecture::Resnet, Architecture::Efficientnet, Architecture::Mlp] {
         let search = Search::new(&images, model, device, results)?;
-        let tuned = OPTIMIZERS[..4 + usize::from(model == Architecture::Mlp)].iter().map(|&optimizer| {
+        let tuned = OPTIMIZERS[..3 + usize::from(model == Architecture::Mlp)].iter().map(|&optimizer| {
             let run = start(model, optimizer, args.quick);
             if args.quick { Ok(run) } else { Ok(search.tune(&run)?.0) }
         });

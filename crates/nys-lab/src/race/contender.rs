@@ -7,7 +7,7 @@ use nys_optim::NysKronConfig;
 
 use super::models::Model;
 use super::soap::Soap;
-use crate::train::muon_for;
+use crate::train::stepper::muon_for;
 
 /// An optimizer with all its settings but the rate. Each has a weight decay of 1e-4.
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -1,8 +1,8 @@
 //! `nys-lab race`: how soon NysKron reaches the test loss of tuned AdamW.
 
 mod contender;
+mod loaded_task;
 mod models;
-mod problem;
 mod report;
 mod rows;
 mod search;

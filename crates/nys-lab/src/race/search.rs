@@ -5,7 +5,7 @@ use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
 use super::contender::Contender;
-use super::problem::Problem;
+use super::loaded_task::LoadedTask;
 use super::tasks::{Sources, Task};
 use super::training::{Training, Trial};
 use crate::output::{median, name};
@@ -25,7 +25,7 @@ const TURN: usize = 8;
 /// A task, and the folder that remembers runs on it.
 pub struct Search<'a> {
     pub task: Task,
-    problem: Problem,
+    loaded: LoadedTask,
     device: Device,
     results: &'a Results,
     /// Names the task, its data and the device in the keys of remembered runs.
@@ -56,11 +56,11 @@ pub struct Ladder {
 
 impl<'a> Search<'a> {
     pub fn new(task: Task, sources: &Sources, device: &Device, results: &'a Results) -> Result<Self> {
-        let problem = task.load(sources, device)?;
-        let train = &problem.splits.train;
+        let loaded = task.load(sources, device)?;
+        let train = &loaded.splits.train;
         let checksum: f64 = train.targets.iter().map(|&target| f64::from(target)).sum();
         let label = format!("{} {} {checksum} {device:?}", name(&task), train.count());
-        Ok(Self { task, problem, device: device.clone(), results, label })
+        Ok(Self { task, loaded, device: device.clone(), results, label })
     }
 
     /// The task's whole run, at the rate that searches start from.
@@ -72,8 +72,8 @@ impl<'a> Search<'a> {
     /// Trains and evaluates, unless that was done before.
     pub fn losses(&self, trial: Trial) -> Result<Losses> {
         self.results.remember(&format!("{} {trial:?}", self.label), || {
-            let trained = Training::new(&self.problem, trial, &self.device)?.advance(trial.steps)?;
-            let splits = &self.problem.splits;
+            let trained = Training::new(&self.loaded, trial, &self.device)?.advance(trial.steps)?;
+            let splits = &self.loaded.splits;
             let losses =
                 Losses { validation: trained.evaluate(&splits.validation), test: trained.evaluate(&splits.test) };
             let Trial { contender, steps, rate, seed, .. } = trial;
@@ -171,7 +171,7 @@ impl<'a> Search<'a> {
     }
 
     fn time_in_turns(&self, trials: &[Trial], seed: u64) -> Result<Vec<f64>> {
-        let start = |&trial: &Trial| Training::new(&self.problem, Trial { seed, ..trial }, &self.device);
+        let start = |&trial: &Trial| Training::new(&self.loaded, Trial { seed, ..trial }, &self.device);
         let mut all = trials.iter().map(start).collect::<Result<Vec<_>>>()?;
         let longest = trials.iter().map(|trial| trial.steps).max().unwrap_or(0);
         for _ in 0..longest.div_ceil(TURN) {

@@ -79,7 +79,7 @@ impl Factor {
 /// A square matrix on the host, unless it holds a value that is not finite.
 fn download(matrix: Tensor<2>) -> Option<Mat<f64>> {
     let side = matrix.dims()[0];
-    let values = nys_core::internal::to_host(matrix).ok()?;
+    let values = nys_core::internal::host::to_host(matrix).ok()?;
     Some(MatRef::from_row_major_slice(&values, side, side).to_owned()).filter(Mat::is_all_finite)
 }
 

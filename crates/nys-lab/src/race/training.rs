@@ -9,10 +9,10 @@ use burn::tensor::Device;
 use nys_optim::Seed;
 
 use super::contender::Contender;
+use super::loaded_task::LoadedTask;
 use super::models::Model;
-use super::problem::Problem;
 use super::rows::Rows;
-use crate::train::scheduled_rate;
+use crate::train::run::scheduled_rate;
 
 /// Samples in each batch of an evaluation.
 const EVALUATION_BATCH: usize = 128;
@@ -43,13 +43,13 @@ pub struct Training<'a> {
 }
 
 impl<'a> Training<'a> {
-    pub fn new(problem: &'a Problem, trial: Trial, device: &Device) -> Result<Self> {
+    pub fn new(loaded: &'a LoadedTask, trial: Trial, device: &Device) -> Result<Self> {
         let device = device.clone().autodiff();
         device.seed(trial.seed);
         // Parameters are drawn at their first use. Visiting them now gives every optimizer the same.
-        let model = (problem.build)(&device)?.train();
+        let model = (loaded.build)(&device)?.train();
         let optimizer = trial.contender.init(&model);
-        let samples = &problem.splits.train;
+        let samples = &loaded.splits.train;
         Ok(Self {
             trial,
             samples,
@@ -101,8 +101,8 @@ impl<'a> Training<'a> {
     }
 }
 
-/// A model to fine-tune: that of `problem`, after a short run of AdamW.
-pub fn pretrain(problem: &Problem, device: &Device) -> Result<Model> {
+/// A model to fine-tune: that of `loaded`, after a short run of AdamW.
+pub fn pretrain(loaded: &LoadedTask, device: &Device) -> Result<Model> {
     let trial = Trial { contender: Contender::ADAMW[0], rate: 0.002, steps: 1500, batch_size: 128, seed: 0 };
-    Ok(Training::new(problem, trial, device)?.advance(trial.steps)?.model)
+    Ok(Training::new(loaded, trial, device)?.advance(trial.steps)?.model)
 }

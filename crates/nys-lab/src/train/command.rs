@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::{Optimizer, Run, Task};
+use super::run::{Optimizer, Run};
+use super::task::Task;
 use crate::backend::Backend;
 use crate::fit::Preset;
 use crate::networks::Architecture;

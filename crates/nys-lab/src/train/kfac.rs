@@ -10,15 +10,19 @@ use burn::tensor::Tensor;
 use burn::tensor::activation::{relu, softmax};
 use faer::linalg::solvers::DenseSolveCore;
 use faer::{Mat, Side};
-use nys_core::internal::{check_positive, to_host};
+use nys_core::internal::checks::check_positive;
+use nys_core::internal::host::to_host;
 use nys_core::{Error, Space};
 
-use super::stepper::{Step, sgd_with_momentum};
-use super::task::Batch;
-use crate::networks::Mlp;
+use super::step::{Step, sgd_with_momentum};
+use super::task::{Batch, cross_entropy};
+use crate::networks::plain::Mlp;
 
+/// Steps between updates of the factors, and of their inverses; before the first of those, the last. They are
+/// within the ranges of Martens and Grosse, as is the factors' decay.
 const STATISTICS_INTERVAL: usize = 5;
 const INVERSE_INTERVAL: usize = 50;
+const EARLY_INVERSE_INTERVAL: usize = 10;
 const DECAY: f64 = 0.9;
 /// The largest squared length of a step in the Fisher metric.
 const TRUST: f64 = 1e-2;
@@ -45,7 +49,7 @@ impl Kfac {
             inputs.push(input.clone().inner());
             x = layer.forward(input);
         }
-        let loss = super::cross_entropy(x.clone(), batch);
+        let loss = cross_entropy(x.clone(), batch);
         let mut grads = GradientsParams::from_grads(loss.backward(), &mlp);
         let loss: f64 = loss.into_scalar();
         if !loss.is_finite() {
@@ -54,8 +58,11 @@ impl Kfac {
         if self.steps.is_multiple_of(STATISTICS_INTERVAL) {
             self.observe(&mlp, inputs, x.inner());
         }
-        let refreshed =
-            self.steps.is_multiple_of(if self.steps < INVERSE_INTERVAL { 10 } else { INVERSE_INTERVAL });
+        let refreshed = self.steps.is_multiple_of(if self.steps < INVERSE_INTERVAL {
+            EARLY_INVERSE_INTERVAL
+        } else {
+            INVERSE_INTERVAL
+        });
         if refreshed {
             self.inverses =
                 self.factors.iter().map(|factors| invert(factors, self.damping)).collect::<Result<_>>()?;

@@ -6,7 +6,9 @@ use anyhow::{Result, bail};
 use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
-use super::{Run, Task, Trained, train_in_turns};
+use super::run::Run;
+use super::task::Task;
+use super::training::{Trained, train_in_turns};
 use crate::networks::Architecture;
 use crate::output::{median, name};
 use crate::results::Results;

@@ -4,29 +4,25 @@ use anyhow::{Result, bail};
 use burn::config::Config;
 use burn::module::{Module, ModuleVisitor, Param, ParamGroup, ParamId};
 use burn::optim::decay::WeightDecayConfig;
-use burn::optim::momentum::MomentumConfig;
-use burn::optim::{AdamWConfig, AdjustLrFn, GradientsParams, ModuleOptimizer, MuonConfig, SgdConfig};
+use burn::optim::{AdamWConfig, AdjustLrFn, GradientsParams, ModuleOptimizer, MuonConfig};
 use burn::tensor::Tensor;
 use nys_optim::{Loss, NysKronConfig, NysSgd, NysSgdConfig};
 
 use super::kfac::Kfac;
-use super::task::{Batch, Loader};
-use super::{Optimizer, Run};
+use super::run::{Optimizer, Run};
+use super::step::{MOMENTUM, Step, sgd_with_momentum};
+use super::task::{Batch, Loader, cross_entropy};
 use crate::networks::Network;
 
-const MOMENTUM: f64 = 0.9;
+/// K-FAC's damping, unless `--damping` gives it.
+const KFAC_DAMPING: f64 = 1e-2;
+/// That of Burn's AdamW, so that all optimizers have the same.
+const WEIGHT_DECAY: f32 = 1e-4;
 
 pub(super) enum Stepper {
     Burn(ModuleOptimizer),
     NysSgd(Box<NysSgd>),
     Kfac(Kfac),
-}
-
-/// What a step did.
-pub(super) struct Step {
-    pub loss: f64,
-    /// Whether it also refreshed a whole-model curvature.
-    pub refreshed: bool,
 }
 
 impl Stepper {
@@ -62,7 +58,7 @@ impl Stepper {
                 ))
             }
             Optimizer::Kfac if matches!(network, Network::Mlp(_)) => {
-                Self::Kfac(Kfac::new(run.damping.unwrap_or(1e-2))?)
+                Self::Kfac(Kfac::new(run.damping.unwrap_or(KFAC_DAMPING))?)
             }
             Optimizer::Kfac => bail!("kfac is written for the mlp only"),
         })
@@ -77,7 +73,7 @@ impl Stepper {
     ) -> Result<(Network, Step)> {
         match (self, network) {
             (Self::Burn(optim), network) => {
-                let loss = super::cross_entropy(network.logits(batch.inputs.clone()), batch);
+                let loss = cross_entropy(network.logits(batch.inputs.clone()), batch);
                 let grads = GradientsParams::from_grads(loss.backward(), &network);
                 Ok((optim.step(lr, network, grads), Step { loss: loss.into_scalar(), refreshed: false }))
             }
@@ -100,13 +96,8 @@ impl Stepper {
 /// Muon for `matrices`, and AdamW for the other parameters, at one rate.
 pub(crate) fn muon_for(matrices: ParamGroup) -> ModuleOptimizer {
     let muon = MuonConfig::new().with_adjust_lr_fn(AdjustLrFn::MatchRmsAdamW);
-    let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(1e-4))).build();
+    let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(WEIGHT_DECAY))).build();
     AdamWConfig::new().init().with_group(matrices, muon, None)
-}
-
-pub(super) fn sgd_with_momentum() -> ModuleOptimizer {
-    let momentum = MomentumConfig::new().with_momentum(MOMENTUM).with_dampening(0.0);
-    SgdConfig::new().with_momentum(Some(momentum)).init()
 }
 
 /// `config` with the fields that `--settings` names replaced.

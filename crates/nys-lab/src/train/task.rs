@@ -3,10 +3,11 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use burn::tensor::activation::log_softmax;
 use burn::tensor::{Device, Int, Tensor, TensorData};
 use nys_optim::{Batches, Pass, Seed};
 
-use crate::data::{Images, Split, holds_images};
+use crate::data::images::{Images, Split, holds_images};
 use crate::networks::Architecture;
 
 /// Characters in a sample of text.
@@ -170,4 +171,8 @@ impl Batches for Loader<'_> {
             (0..order.len() / size).map(move |batch| Ok((self.batch(&order[batch * size..][..size]), size))),
         )
     }
+}
+
+pub(super) fn cross_entropy(logits: Tensor<2>, batch: &Batch) -> Tensor<1> {
+    -log_softmax(logits, 1).gather(1, batch.labels.clone().reshape([-1, 1])).mean()
 }

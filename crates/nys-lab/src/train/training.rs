@@ -5,11 +5,12 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use burn::module::Module;
 use burn::tensor::Device;
-use nys_core::internal::check_positive;
+use nys_core::internal::checks::check_positive;
 use nys_optim::{Batches, Error, Pass, Seed};
 
+use super::run::Run;
 use super::stepper::Stepper;
-use super::{Batch, Loader, Run, Task};
+use super::task::{Batch, Loader, Samples, Task, cross_entropy};
 use crate::networks::{Architecture, Network};
 use crate::output::{median, progress_bar};
 
@@ -137,4 +138,48 @@ fn untrained(run: &Run, data: &Loader, classes: usize) -> Result<Network> {
     data.device.seed(run.seed);
     // Parameters are drawn at their first use. Visiting them now gives every optimizer the same.
     Network::new(run.architecture, &run.size, shape, classes, &data.device).map(Module::train)
+}
+
+/// How well a network does on some samples. Both figures are NaN after divergence.
+#[derive(Debug, Clone, Copy)]
+pub struct Score {
+    /// The mean cross-entropy.
+    pub loss: f64,
+    /// The share of right predictions.
+    pub accuracy: f64,
+}
+
+impl Run {
+    /// Trains a new network.
+    pub fn train(&self, task: &Task, device: &Device) -> Result<Trained> {
+        Ok(train_in_turns(std::slice::from_ref(self), task, device)?.remove(0))
+    }
+
+    /// Scores a network on evenly spaced `samples`.
+    pub fn evaluate(&self, trained: &Trained, samples: &Samples, device: &Device) -> Score {
+        if trained.diverged {
+            return Score { loss: f64::NAN, accuracy: f64::NAN };
+        }
+        let (network, data) = (trained.network.valid(), self.loader(samples, device.clone()));
+        let count = samples.count().min(self.eval_samples);
+        let indices: Vec<usize> = (0..count).map(|index| index * samples.count() / count).collect();
+        let mut score = Score { loss: 0.0, accuracy: 0.0 };
+        for indices in indices.chunks(data.batch_size) {
+            let (batch, share) = (data.batch(indices), indices.len() as f64 / count as f64);
+            let logits = network.logits(batch.inputs.clone());
+            let right = logits.clone().argmax(1).reshape([-1]).equal(batch.labels.clone());
+            score.accuracy += share * right.float().mean().into_scalar::<f64>();
+            score.loss += share * cross_entropy(logits, &batch).into_scalar::<f64>();
+        }
+        score
+    }
+
+    fn loader<'a>(&self, samples: &'a Samples, device: Device) -> Loader<'a> {
+        Loader {
+            samples,
+            batch_size: self.batch_size.min(samples.count()),
+            resolution: self.resolution,
+            device,
+        }
+    }
 }

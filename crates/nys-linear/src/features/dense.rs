@@ -11,9 +11,9 @@ use rayon::prelude::*;
 
 use super::device::{OnDevice, rows_in_piece};
 use super::simd::{GROUP, Value, add_rows, dots};
-use super::sweep::add;
-use super::{Features, Pass, Storage, not_finite};
-use crate::{Error, Result};
+use super::storage::{Storage, not_finite};
+use super::sweep::{Share, add};
+use crate::error::{Error, Result};
 
 /// Up to this many vectors, rows are streamed. For more, a matrix product is faster.
 const FEW: usize = 6;
@@ -44,10 +44,8 @@ impl Arithmetic for f64 {
 }
 
 impl<T: Value> Dense<T> {
-    pub fn features(values: Vec<T>, columns: usize) -> Result<Features> {
-        let rows = values.len() / columns.max(1);
-        Features::check_shape(rows, columns)?;
-        if rows * columns != values.len() {
+    pub fn new(values: Vec<T>, columns: usize) -> Result<Self> {
+        if !values.len().is_multiple_of(columns) {
             return Err(Error::Data(format!("{} values do not fill rows of {columns}", values.len())));
         }
         let mut largest = 0.0;
@@ -57,7 +55,7 @@ impl<T: Value> Dense<T> {
             }
             largest = if size > largest { size } else { largest };
         }
-        Ok(Features { storage: Arc::new(Self { values, columns, largest }), rows, columns })
+        Ok(Self { values, columns, largest })
     }
 
     #[inline(always)]
@@ -67,7 +65,7 @@ impl<T: Value> Dense<T> {
 
     /// A few rows at a time, each added up while it is still in the cache.
     #[inline(always)]
-    fn stream(&self, pass: &mut Pass) {
+    fn stream(&self, pass: &mut Share) {
         let (sweep, count) = (pass.sweep, pass.sweep.rows.len());
         pass.reserve(GROUP);
         for start in (0..count).step_by(GROUP) {
@@ -91,7 +89,7 @@ impl<T: Value> Dense<T> {
     }
 
     /// Two matrix products for each chunk of rows, in the number type `A`.
-    fn multiply<A: Arithmetic>(&self, pass: &mut Pass) {
+    fn multiply<A: Arithmetic>(&self, pass: &mut Share) {
         let (sweep, columns, one) = (pass.sweep, self.columns, A::narrow(1.0));
         let narrow = |values: &[f64]| values.iter().map(|&value| A::narrow(value)).collect::<Vec<A>>();
         let widen =
@@ -131,13 +129,13 @@ impl<T: Value> Storage for Dense<T> {
         Ok(self.row(row).iter().map(|&value| value.into()).enumerate().collect())
     }
 
-    fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()> {
+    fn sweep(&self, pass: &mut Share) -> nys_core::Result<()> {
         match pass.sweep.inputs.max(pass.sweep.outputs) {
             ..=FEW => vectorised(
                 #[inline(always)]
                 || self.stream(pass),
             ),
-            _ if pass.sweep.rough && size_of::<T>() == 4 => self.multiply::<f32>(pass),
+            _ if pass.sweep.allows_f32 && size_of::<T>() == 4 => self.multiply::<f32>(pass),
             _ => self.multiply::<f64>(pass),
         }
         Ok(())
@@ -182,11 +180,12 @@ impl<T: Value> Storage for Dense<T> {
     }
 
     fn entry_cost(&self) -> Cost {
+        // Rough nanoseconds for an f32 entry on two cores. Memory sets the pace.
         let width = size_of::<T>() as f64 / 4.0;
         Cost::new(0.15 * width, 0.13 * width, 0.03 * width)
     }
 
-    fn upload(&self, device: &Device) -> Option<OnDevice> {
+    fn upload(&self, device: &Device) -> Option<Arc<dyn Storage>> {
         let piece = |values: &[T]| {
             let values: Vec<f32> = values.iter().map(|&value| value.into() as f32).collect();
             let shape = [values.len() / self.columns, self.columns];
@@ -194,6 +193,6 @@ impl<T: Value> Storage for Dense<T> {
         };
         // f64 values were kept for their precision, which a GPU would lose.
         let pieces = self.values.chunks(rows_in_piece(self.columns) * self.columns).map(piece);
-        (size_of::<T>() == 4).then(|| OnDevice { pieces: pieces.collect() })
+        (size_of::<T>() == 4).then(|| Arc::new(OnDevice { pieces: pieces.collect() }) as Arc<dyn Storage>)
     }
 }

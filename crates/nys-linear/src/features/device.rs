@@ -2,12 +2,13 @@
 
 use burn::tensor::{DType, Int, Tensor, TensorData};
 use nys_core::Space;
-use nys_core::internal::{long_matmul, to_host};
+use nys_core::internal::host::to_host;
+use nys_core::internal::products::long_matmul;
 use nys_optim::Cost;
 
-use super::sweep::add;
-use super::{Pass, Storage};
-use crate::{Error, Result};
+use super::storage::Storage;
+use super::sweep::{Share, add};
+use crate::error::{Error, Result};
 
 pub(super) struct OnDevice {
     /// Consecutive rows, each `[rows, columns]`.
@@ -42,7 +43,7 @@ impl Storage for OnDevice {
         Ok(values.into_iter().enumerate().collect())
     }
 
-    fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()> {
+    fn sweep(&self, pass: &mut Share) -> nys_core::Result<()> {
         let sweep = pass.sweep;
         let (inputs, outputs, space) = (sweep.inputs, sweep.outputs, Space::of(&self.pieces[0])?);
         let vectors =
@@ -91,6 +92,7 @@ impl Storage for OnDevice {
     }
 
     fn entry_cost(&self) -> Cost {
+        // Not measured: as for dense rows on the host, but that a GPU does a block almost for free.
         Cost::new(0.15, 0.15, 0.01)
     }
 

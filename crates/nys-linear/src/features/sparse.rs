@@ -6,8 +6,9 @@ use nys_core::internal::simd::vectorised;
 use nys_optim::Cost;
 
 use super::simd::add_scaled;
-use super::{Pass, Rows, Storage, not_finite};
-use crate::{Error, Result};
+use super::storage::{Storage, not_finite};
+use super::sweep::{Rows, Share};
+use crate::error::{Error, Result};
 
 /// Up to this many vectors are handled one by one. More are laid out column by column.
 const FEW: usize = 3;
@@ -128,7 +129,7 @@ impl Sparse {
     }
 
     /// Scores a run of rows, visits them, then adds them up: apart, neighbouring rows overlap in the CPU.
-    fn one_by_one(&self, pass: &mut Pass) {
+    fn one_by_one(&self, pass: &mut Share) {
         let sweep = pass.sweep;
         self.for_each_run(&sweep.rows, |slots, positions| {
             for (input, vector) in sweep.vectors.chunks(self.columns).enumerate() {
@@ -180,7 +181,7 @@ impl Sparse {
 
     /// Each entry meets all the vectors in one contiguous run.
     #[inline(always)]
-    fn side_by_side(&self, pass: &mut Pass) {
+    fn side_by_side(&self, pass: &mut Share) {
         let (sweep, inputs, outputs) = (pass.sweep, pass.sweep.inputs, pass.sweep.outputs);
         let vectors = transpose(sweep.vectors, inputs, self.columns);
         self.for_each_run(
@@ -229,7 +230,7 @@ impl Storage for Sparse {
         Ok(indices.iter().map(|&index| index as usize).zip(values.iter().copied()).collect())
     }
 
-    fn sweep(&self, pass: &mut Pass) -> nys_core::Result<()> {
+    fn sweep(&self, pass: &mut Share) -> nys_core::Result<()> {
         pass.reserve(RUN);
         match pass.sweep.inputs.max(pass.sweep.outputs) {
             ..=FEW => self.one_by_one(pass),
@@ -259,6 +260,7 @@ impl Storage for Sparse {
     }
 
     fn entry_cost(&self) -> Cost {
+        // Rough nanoseconds on two cores. Scattered reads and writes set the pace.
         Cost::new(1.0, 1.0, 0.25)
     }
 }

@@ -5,13 +5,6 @@
 
 use std::ops::Range;
 
-use nys_core::internal::threads;
-
-use super::Features;
-
-/// Below this many multiplications, waking a second thread costs more than it saves.
-const PARALLEL_WORK: usize = 120_000;
-
 #[derive(Debug, Clone)]
 pub(crate) enum Rows<'a> {
     Range(Range<usize>),
@@ -39,7 +32,7 @@ impl Rows<'_> {
         }
     }
 
-    fn part(&self, positions: Range<usize>) -> Self {
+    pub(super) fn part(&self, positions: Range<usize>) -> Self {
         match self {
             Self::Range(range) => Self::Range(range.start + positions.start..range.start + positions.end),
             Self::Listed(list) => Self::Listed(&list[positions]),
@@ -56,11 +49,11 @@ pub(crate) struct Sweep<'a> {
     /// Coefficients for each row.
     pub outputs: usize,
     /// Whether f32 arithmetic will do, as it does for a sketch.
-    pub rough: bool,
+    pub allows_f32: bool,
 }
 
 /// Some rows, in the middle of a pass.
-pub(crate) struct Run<'a> {
+pub(crate) struct RowRun<'a> {
     pub rows: &'a [usize],
     /// `[rows, inputs]`, free to overwrite.
     pub scores: &'a mut [f64],
@@ -69,9 +62,9 @@ pub(crate) struct Run<'a> {
 }
 
 /// Fills a run's coefficients, and returns its loss.
-pub(crate) trait RunFn: Fn(Run) -> f64 + Sync {}
+pub(crate) trait RowRunFn: Fn(RowRun) -> f64 + Sync {}
 
-impl<F: Fn(Run) -> f64 + Sync> RunFn for F {}
+impl<F: Fn(RowRun) -> f64 + Sync> RowRunFn for F {}
 
 pub(crate) struct Sums {
     pub loss: f64,
@@ -83,17 +76,26 @@ pub(crate) struct Sums {
 
 /// One thread's share of a pass. A storage fills `scores`, calls [`visit`](Self::visit), and adds the
 /// rows to `sums.vectors` with the `coefficients`.
-pub(super) struct Pass<'a> {
+pub(super) struct Share<'a> {
     pub sweep: &'a Sweep<'a>,
     pub scores: Vec<f64>,
     pub coefficients: Vec<f64>,
     pub sums: Sums,
     rows: Vec<usize>,
     kept: &'a mut [f64],
-    each: &'a dyn RunFn,
+    each: &'a dyn RowRunFn,
 }
 
-impl Pass<'_> {
+impl<'a> Share<'a> {
+    pub fn new(sweep: &'a Sweep<'a>, columns: usize, kept: &'a mut [f64], each: &'a dyn RowRunFn) -> Self {
+        let sums = Sums {
+            loss: 0.0,
+            vectors: vec![0.0; sweep.outputs * columns],
+            coefficients: vec![0.0; sweep.outputs],
+        };
+        Self { sweep, scores: Vec::new(), coefficients: Vec::new(), sums, rows: Vec::new(), kept, each }
+    }
+
     /// Makes room for runs of up to `rows` rows.
     pub fn reserve(&mut self, rows: usize) {
         self.scores.resize(rows * self.sweep.inputs, 0.0);
@@ -111,7 +113,7 @@ impl Pass<'_> {
         }
         let scores = &mut self.scores[..self.rows.len() * inputs];
         let coefficients = &mut self.coefficients[..self.rows.len() * outputs];
-        self.sums.loss += (self.each)(Run { rows: &self.rows, scores, coefficients });
+        self.sums.loss += (self.each)(RowRun { rows: &self.rows, scores, coefficients });
         match outputs {
             0 => {}
             1 => self.sums.coefficients[0] += coefficients.iter().sum::<f64>(),
@@ -130,39 +132,4 @@ impl Pass<'_> {
 #[inline(always)]
 pub(super) fn add(sums: &mut [f64], more: &[f64]) {
     sums.iter_mut().zip(more).for_each(|(sum, more)| *sum += more);
-}
-
-impl Features {
-    /// Runs `sweep`, on all threads if it is large. The split is fixed, so sums repeat exactly.
-    /// Unless it is empty, `kept` (`[rows, inputs]`) gets what `each` left in the scores.
-    pub(crate) fn sweep(&self, sweep: &Sweep, kept: &mut [f64], each: &dyn RunFn) -> nys_core::Result<Sums> {
-        let rows = sweep.rows.len();
-        let entries = (self.storage.entries() / self.rows + 8) * rows;
-        // Each thread has its own sums, which must stay small beside its share of the data.
-        let useful = (entries * sweep.inputs.max(1) / (PARALLEL_WORK / 2)).min(entries / self.columns);
-        let threads = if self.storage.on_host() { useful.clamp(1, rayon::current_num_threads()) } else { 1 };
-        let share = rows.div_ceil(threads);
-        let run = |start: usize, kept: &mut [f64]| {
-            let sweep = &Sweep { rows: sweep.rows.part(start..rows.min(start + share)), ..sweep.clone() };
-            let zeros = |length| vec![0.0; sweep.outputs * length];
-            let sums = Sums { loss: 0.0, vectors: zeros(self.columns), coefficients: zeros(1) };
-            let mut pass =
-                Pass { sweep, scores: zeros(0), coefficients: zeros(0), sums, rows: Vec::new(), kept, each };
-            self.storage.sweep(&mut pass).map(|()| pass.sums)
-        };
-        if share == rows {
-            return run(0, kept);
-        }
-        let mut kept = kept.chunks_mut((share * sweep.inputs).max(1));
-        let shares = (0..rows).step_by(share).map(|start| (start, kept.next().unwrap_or_default())).collect();
-        let mut parts = threads::map(shares, |(start, kept)| run(start, kept));
-        let mut total = parts.remove(0)?;
-        for part in parts {
-            let part = part?;
-            total.loss += part.loss;
-            add(&mut total.vectors, &part.vectors);
-            add(&mut total.coefficients, &part.coefficients);
-        }
-        Ok(total)
-    }
 }

@@ -4,7 +4,9 @@ mod text;
 
 use std::path::Path;
 
-use crate::{Dataset, Error, Features, Result};
+use crate::dataset::Dataset;
+use crate::error::{Error, Result};
+use crate::features::matrix::Features;
 
 /// Reads lines of `label index:value index:value ...`.
 ///

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// The longest line, in bytes. It keeps a file that is not text from filling the memory.
 const LONGEST_LINE: u64 = 1 << 30;

@@ -6,9 +6,9 @@ use burn::tensor::Tensor;
 use nys_core::{Curvature, Space};
 use nys_optim::Objective;
 
-use super::LinearObjective;
-use crate::features::{Rows, Run, Sweep};
-use crate::loss::bend;
+use super::linear_objective::LinearObjective;
+use crate::features::sweep::{RowRun, Rows, Sweep};
+use crate::loss::hessian_times;
 
 /// The vectors of one pass hold at most this many numbers: each thread keeps several copies of them.
 const PASS_NUMBERS: usize = 1 << 19;
@@ -17,9 +17,9 @@ const PASS_NUMBERS: usize = 1 << 19;
 pub(super) struct Hessian<'a> {
     pub objective: &'a LinearObjective,
     pub listed: Option<Vec<usize>>,
-    /// What each row's loss left, which gives its `D`, `[rows, outputs]`.
-    pub left: Arc<Vec<f64>>,
-    pub rough: bool,
+    /// What each row's `D` is made of, `[rows, outputs]`.
+    pub hessian_terms: Arc<Vec<f64>>,
+    pub allows_f32: bool,
 }
 
 impl Curvature for Hessian<'_> {
@@ -46,10 +46,11 @@ impl Hessian<'_> {
         let raw = self.objective.raw(&block)?;
         let rows = self.listed.as_deref().map_or(Rows::all(self.objective.samples()), Rows::Listed);
         let (outputs, share, count) = (coordinates.outputs, 1.0 / rows.len() as f64, raw.intercepts.len());
-        let each = |Run { rows, scores, coefficients }: Run| {
+        let each = |RowRun { rows, scores, coefficients }: RowRun| {
             if let [intercept] = raw.intercepts[..] {
                 for ((&row, score), coefficient) in rows.iter().zip(scores).zip(coefficients) {
-                    *coefficient = share * data.sample_weight(row) * self.left[row] * (*score + intercept);
+                    *coefficient =
+                        share * data.sample_weight(row) * self.hessian_terms[row] * (*score + intercept);
                 }
                 return 0.0;
             }
@@ -57,8 +58,8 @@ impl Hessian<'_> {
                 rows.iter().zip(scores.chunks_mut(count)).zip(coefficients.chunks_mut(count))
             {
                 scores.iter_mut().zip(&raw.intercepts).for_each(|(score, intercept)| *score += intercept);
-                bend(
-                    &self.left[row * outputs..][..outputs],
+                hessian_times(
+                    &self.hessian_terms[row * outputs..][..outputs],
                     share * data.sample_weight(row),
                     scores,
                     results,
@@ -66,7 +67,8 @@ impl Hessian<'_> {
             }
             0.0
         };
-        let sweep = Sweep { rows, vectors: &raw.weights, inputs: count, outputs: count, rough: self.rough };
+        let sweep =
+            Sweep { rows, vectors: &raw.weights, inputs: count, outputs: count, allows_f32: self.allows_f32 };
         Ok(self.objective.sweep(&sweep, &mut [], &each)?.1)
     }
 }

@@ -9,12 +9,13 @@ use burn::optim::{GradientsParams, ModuleOptimizer, MultiGradientsParams};
 use burn::tensor::Device;
 use burn::train::{InferenceStep, ItemLazy, TrainOutput, TrainStep};
 use nys_core::Error;
+use nys_core::internal::threads::lock;
 
-use super::{Run, lock};
-use crate::module::{Layout, Leaves};
-use crate::{StepError, StepResult};
+use super::run::Run;
+use crate::module::layout::{Layout, Leaves};
+use crate::whole_model::report::{StepError, StepResult};
 
-/// Your model inside a [`NysLearner`](super::NysLearner). Its records are your model's own.
+/// Your model inside a [`NysLearner`](crate::NysLearner). Its records are your model's own.
 pub struct NysModel<M, B, O> {
     pub(super) model: M,
     pub(super) run: Arc<Run<M, B, O>>,
@@ -32,7 +33,7 @@ impl<M: Module, B: Clone, O> NysModel<M, B, O> {
 
     fn advance(self, optim: &mut ModuleOptimizer, lr: f64) -> Self {
         let Self { model, run } = self;
-        if let Err(error) = run.carrier.connect(optim, model.devices().into_iter().next().unwrap_or_default())
+        if let Err(error) = run.adapter.connect(optim, model.devices().into_iter().next().unwrap_or_default())
         {
             run.fail(error);
         }

@@ -7,15 +7,14 @@ use std::cell::OnceCell;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
 use burn::tensor::Tensor;
-
-use super::lock;
+use nys_core::internal::threads::lock;
 
 pub(super) struct Replicas {
-    room: Mutex<Room>,
+    attendance: Mutex<Attendance>,
     changed: Condvar,
 }
 
-struct Room {
+struct Attendance {
     running: usize,
     waiting: usize,
     meetings: u64,
@@ -24,41 +23,44 @@ struct Room {
 }
 
 /// Tells the others when a replica's thread ends: one may have a batch more than the rest.
-struct Seat(Arc<Replicas>);
+struct Membership(Arc<Replicas>);
 
-impl Drop for Seat {
+impl Drop for Membership {
     fn drop(&mut self) {
-        let mut room = lock(&self.0.room);
-        room.running = room.running.saturating_sub(1);
+        let mut attendance = lock(&self.0.attendance);
+        attendance.running = attendance.running.saturating_sub(1);
         self.0.changed.notify_all();
     }
 }
 
-thread_local!(static SEAT: OnceCell<Seat> = const { OnceCell::new() });
+thread_local!(static MEMBERSHIP: OnceCell<Membership> = const { OnceCell::new() });
 
 impl Replicas {
     pub fn new(running: usize) -> Arc<Self> {
         Arc::new(Self {
-            room: Mutex::new(Room { running, waiting: 0, meetings: 0, weights: None }),
+            attendance: Mutex::new(Attendance { running, waiting: 0, meetings: 0, weights: None }),
             changed: Condvar::new(),
         })
     }
 
     /// Waits for every running replica. One of them calls `lead`, and all get its result.
     pub fn meet(self: &Arc<Self>, lead: impl FnOnce() -> Option<Tensor<1>>) -> Option<Tensor<1>> {
-        SEAT.with(|seat| {
-            seat.get_or_init(|| Seat(self.clone()));
+        MEMBERSHIP.with(|membership| {
+            membership.get_or_init(|| Membership(self.clone()));
         });
-        let mut room = lock(&self.room);
-        let meeting = room.meetings;
-        room.waiting += 1;
-        let incomplete = |room: &mut Room| room.meetings == meeting && room.waiting < room.running;
-        let mut room = self.changed.wait_while(room, incomplete).unwrap_or_else(PoisonError::into_inner);
-        if room.meetings == meeting {
-            (room.waiting, room.meetings) = (0, meeting + 1);
-            room.weights = lead();
+        let mut attendance = lock(&self.attendance);
+        let meeting = attendance.meetings;
+        attendance.waiting += 1;
+        let incomplete = |attendance: &mut Attendance| {
+            attendance.meetings == meeting && attendance.waiting < attendance.running
+        };
+        let mut attendance =
+            self.changed.wait_while(attendance, incomplete).unwrap_or_else(PoisonError::into_inner);
+        if attendance.meetings == meeting {
+            (attendance.waiting, attendance.meetings) = (0, meeting + 1);
+            attendance.weights = lead();
             self.changed.notify_all();
         }
-        room.weights.clone()
+        attendance.weights.clone()
     }
 }

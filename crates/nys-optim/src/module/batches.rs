@@ -3,7 +3,7 @@
 use burn::tensor::Device;
 use nys_core::{Result, Seed};
 
-use crate::Pass;
+use crate::whole_model::objective::Pass;
 
 /// A data set that can be gone through again and again.
 ///
@@ -75,6 +75,9 @@ impl<B: Clone> Batches for std::sync::Arc<dyn burn::data::dataloader::DataLoader
     }
 }
 
+/// Self-tuning prices a batch of unknown size at this many samples.
+pub(crate) const TYPICAL_BATCH: usize = 128;
+
 /// A batch, or one device's shard of it.
 #[derive(Clone)]
 pub(crate) struct Part<B> {
@@ -85,12 +88,12 @@ pub(crate) struct Part<B> {
 }
 
 /// Batches of any type, each as its parts.
-pub(crate) struct Source<'a, B> {
+pub(crate) struct PartSource<'a, B> {
     pub samples: usize,
     pub pass: Box<dyn Fn(Seed) -> Pass<'a, Vec<Part<B>>> + 'a>,
 }
 
-impl<'a, B: Clone + 'a> Source<'a, B> {
+impl<'a, B: Clone + 'a> PartSource<'a, B> {
     pub fn new(data: &'a (impl Batches<Batch = B> + ?Sized)) -> Self {
         let whole = |(batch, samples)| (vec![Part { batch, samples, device: None }], samples);
         let pass = move |seed| -> Pass<'a, _> {
@@ -107,7 +110,7 @@ impl<'a, B: Clone + 'a> Source<'a, B> {
     }
 }
 
-impl<B> Source<'_, B> {
+impl<B> PartSource<'_, B> {
     /// The first parts of a pass that hold at least `samples` samples.
     pub fn take(&self, samples: usize, seed: Seed) -> Result<Vec<Part<B>>> {
         let (mut parts, mut seen) = (Vec::new(), 0);

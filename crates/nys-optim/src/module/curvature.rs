@@ -6,13 +6,16 @@ use burn::module::Module;
 use burn::tensor::Tensor;
 use nys_core::{Curvature, Result, Seed, Space};
 
-use super::products::Products;
-use super::{Batches, Layout, Loss, Part, Probe, Source};
+use super::batches::{Batches, Part, PartSource};
+use super::differences::DifferenceCurvature;
+use super::evaluator::Evaluator;
+use super::layout::Layout;
+use super::loss::Loss;
 
 /// The Hessian or the Gauss-Newton matrix of a module's loss: the closure's [`Loss`] decides which.
 ///
 /// Vectors list the trainable parameters in the order that the module visits them, row-major, with
-/// tied ones once. Products leave the module and its BatchNorm statistics alone, and all use the same
+/// tied ones once. DifferenceCurvature leave the module and its BatchNorm statistics alone, and all use the same
 /// dropout masks. It holds the closure, which need not be `Send`, so it stays on its thread.
 ///
 /// ```
@@ -46,7 +49,7 @@ impl<'a> ModuleCurvature<'a> {
         data: &(impl Batches<Batch = B> + ?Sized),
         mut loss: impl FnMut(&M, &B) -> L + 'a,
     ) -> Result<Self> {
-        let parts = Source::new(data).take(usize::MAX, Seed::new(0))?;
+        let parts = PartSource::new(data).take(usize::MAX, Seed::new(0))?;
         Self::build(model, parts, move |model, batch| loss(model, batch).into())
     }
 
@@ -57,10 +60,10 @@ impl<'a> ModuleCurvature<'a> {
     ) -> Result<Self> {
         let (layout, weights) = Layout::flatten(model)?;
         layout.space.verify()?;
-        let probe = Rc::new(Probe::new(model.clone().train(), layout, None, loss)?);
-        let products = Products::new(probe.clone(), weights, parts, Seed::new(0))?;
-        probe.release();
-        Ok(Self { products: Box::new(products), release: Box::new(move || probe.release()) })
+        let evaluator = Rc::new(Evaluator::new(model.clone().train(), layout, None, loss)?);
+        let products = DifferenceCurvature::new(evaluator.clone(), weights, parts, Seed::new(0))?;
+        evaluator.release();
+        Ok(Self { products: Box::new(products), release: Box::new(move || evaluator.release()) })
     }
 }
 

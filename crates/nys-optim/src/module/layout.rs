@@ -8,7 +8,7 @@ use burn::optim::GradientsParams;
 use burn::tensor::Tensor;
 use nys_core::{Error, Result, Space};
 
-use crate::memory::Signature;
+use crate::whole_model::signature::Signature;
 
 /// Where each trainable parameter sits in the flat vector. Tied parameters share one place.
 #[derive(Debug, Clone)]
@@ -19,7 +19,7 @@ pub(crate) struct Layout {
     indices: HashMap<ParamId, usize>,
     /// Each parameter's start in the flat vector, if it has a place there.
     offsets: Vec<Option<usize>>,
-    /// The parameters that Burn's data-parallel training reduces. Probes drop that flag.
+    /// The parameters that Burn's data-parallel training reduces. Evaluations drop that flag.
     pub distributed: HashSet<ParamId>,
 }
 

@@ -2,10 +2,11 @@
 
 use burn::tensor::activation::{log_sigmoid, log_softmax, sigmoid, softmax};
 use burn::tensor::{Bool, Int, Tensor};
-use nys_core::internal::{dot, to_host};
+use nys_core::internal::host::to_host;
+use nys_core::internal::products::dot;
 use nys_core::{Error, Result, Space};
 
-use crate::problem::finite;
+use crate::whole_model::finite::finite;
 
 /// A batch's mean loss.
 ///
@@ -31,13 +32,13 @@ pub struct Loss {
 struct Parts {
     /// `[1]`.
     value: Tensor<1>,
-    head: Option<Head>,
+    head: Option<OutputLoss>,
     /// Whether a label is not a class, `[1]`.
     stray_label: Option<Tensor<1, Bool>>,
 }
 
 /// A model's outputs, and the loss that follows them.
-pub(crate) struct Head {
+pub(crate) struct OutputLoss {
     /// `[samples, outputs]`.
     pub outputs: Tensor<2>,
     kind: Kind,
@@ -116,14 +117,14 @@ impl Loss {
     }
 
     /// The loss, `[1]`, and the outputs that it came from if they are known.
-    pub(crate) fn into_parts(self) -> Result<(Tensor<1>, Option<Head>)> {
+    pub(crate) fn into_parts(self) -> Result<(Tensor<1>, Option<OutputLoss>)> {
         self.parts.map(|parts| (parts.value, parts.head))
     }
 
     fn with_head<const D: usize>(value: Tensor<1>, outputs: Tensor<D>, kind: Kind) -> Self {
         let samples = outputs.dims()[0];
         let width = outputs.shape().num_elements() / samples.max(1);
-        let head = Head { outputs: outputs.reshape([samples, width]), kind };
+        let head = OutputLoss { outputs: outputs.reshape([samples, width]), kind };
         Self { parts: Ok(Parts { value, head: Some(head), stray_label: None }), samples: Some(samples) }
     }
 
@@ -148,9 +149,9 @@ impl std::fmt::Debug for Loss {
     }
 }
 
-impl Head {
+impl OutputLoss {
     /// The loss's Hessian in the outputs, times `change`, which has their shape.
-    pub fn bend(&self, change: Tensor<2>) -> Result<Tensor<2>> {
+    pub fn hessian_times(&self, change: Tensor<2>) -> Result<Tensor<2>> {
         let outputs = self.outputs.clone().inner();
         let [samples, width] = outputs.dims().map(|size| size as f64);
         Ok(match &self.kind {

@@ -1,44 +1,47 @@
 //! [`Objective`] for a module.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::rc::Rc;
 
 use burn::module::Module;
 use burn::tensor::Tensor;
 use nys_core::{Curvature, Result, Seed};
 
+use super::batches::{Part, PartSource};
+use super::differences::DifferenceCurvature;
+use super::evaluator::Evaluator;
 use super::layout::Leaves;
-use super::products::Products;
-use super::{Part, Probe, Source};
-use crate::objective::mean;
-use crate::problem::check_finite;
-use crate::{Evaluation, Objective, Pass, Sample};
+use crate::whole_model::finite::check_finite;
+use crate::whole_model::objective::{Evaluation, Objective, Pass, Sample, mean};
 
 /// Only `gradient` and `gradient_change` are training passes, which move running statistics.
 pub(crate) struct ModuleObjective<'a, M, B> {
-    probe: Rc<Probe<'a, M, B>>,
-    data: Source<'a, B>,
-    /// Set when the training pass has run elsewhere, with its gradient if it found one.
-    trained: RefCell<Option<Option<Evaluation>>>,
+    evaluator: Rc<Evaluator<'a, M, B>>,
+    data: PartSource<'a, B>,
+    /// Whether Burn's `Learner` has already run this step's training pass.
+    trained: Cell<bool>,
+    /// The gradient that it found there, until it is used.
+    known: Cell<Option<Evaluation>>,
 }
 
 impl<'a, M: Module, B: Clone> ModuleObjective<'a, M, B> {
-    pub fn new(probe: Probe<'a, M, B>, data: Source<'a, B>) -> Self {
-        Self { probe: Rc::new(probe), data, trained: RefCell::new(None) }
+    pub fn new(evaluator: Evaluator<'a, M, B>, data: PartSource<'a, B>) -> Self {
+        Self { evaluator: Rc::new(evaluator), data, trained: Cell::new(false), known: Cell::new(None) }
     }
 
     /// Notes that Burn's `Learner` has already run this step's training pass.
     pub fn trained_elsewhere(&self, evaluation: Option<Evaluation>) {
-        self.trained.replace(Some(evaluation));
+        self.trained.set(true);
+        self.known.set(evaluation);
     }
 
     /// Moves the running statistics once, for a method that makes no training pass of its own.
     pub fn track_statistics(&self, weights: &Tensor<1>, seed: Seed) -> Result<()> {
-        if self.probe.layout.signature.trainable.contains(&false) {
+        if self.evaluator.layout.signature.trainable.contains(&false) {
             for part in self.data.take(1, seed)? {
-                let (loss, model) = self.probe.forward(weights, &part, seed, Leaves::Constant)?;
+                let (loss, model) = self.evaluator.forward(weights, &part, seed, Leaves::Constant)?;
                 loss.value()?;
-                self.probe.adopt(model);
+                self.evaluator.adopt(model);
             }
         }
         Ok(())
@@ -46,7 +49,7 @@ impl<'a, M: Module, B: Clone> ModuleObjective<'a, M, B> {
 
     /// The model with `weights`, and the running statistics that training left.
     pub fn finish(&self, weights: &Tensor<1>) -> M {
-        self.probe.layout.write(self.probe.model(), weights, Leaves::Kept)
+        self.evaluator.layout.write(self.evaluator.model(), weights, Leaves::Kept)
     }
 
     fn evaluate(
@@ -56,11 +59,11 @@ impl<'a, M: Module, B: Clone> ModuleObjective<'a, M, B> {
         seed: Seed,
         training: bool,
     ) -> Result<Evaluation> {
-        let training = training && self.trained.borrow().is_none();
+        let training = training && !self.trained.get();
         mean((0..).zip(parts).map(|(index, part)| {
-            let (evaluation, model) = self.probe.evaluate(weights, part, seed.child(index))?;
+            let (evaluation, model) = self.evaluator.evaluate(weights, part, seed.child(index))?;
             if training {
-                self.probe.adopt(model);
+                self.evaluator.adopt(model);
             }
             Ok((evaluation, part.samples))
         }))
@@ -79,14 +82,13 @@ impl<M: Module, B: Clone> Objective for ModuleObjective<'_, M, B> {
     }
 
     fn gradient(&self, weights: &Tensor<1>, batch: &Self::Batch, seed: Seed) -> Result<Evaluation> {
-        let known = self.trained.borrow_mut().as_mut().and_then(Option::take);
-        known.map_or_else(|| self.evaluate(weights, batch, seed, true), Ok)
+        self.known.take().map_or_else(|| self.evaluate(weights, batch, seed, true), Ok)
     }
 
     fn loss(&self, weights: &Tensor<1>, batch: &Self::Batch, seed: Seed) -> Result<f64> {
         let samples: usize = batch.iter().map(|part| part.samples).sum();
         let share = |(index, part): (u64, &Part<B>)| {
-            let (loss, _) = self.probe.forward(weights, part, seed.child(index), Leaves::Constant)?;
+            let (loss, _) = self.evaluator.forward(weights, part, seed.child(index), Leaves::Constant)?;
             Ok(loss.value()? * part.samples as f64 / samples as f64)
         };
         (0..).zip(batch).map(share).sum()
@@ -107,12 +109,12 @@ impl<M: Module, B: Clone> Objective for ModuleObjective<'_, M, B> {
     }
 
     fn full_gradient(&self, weights: &Tensor<1>, seed: Seed) -> Result<Evaluation> {
-        // Parts are numbered as in `Products`, so that the whole curvature has the same dropout masks.
+        // Parts are numbered as in `DifferenceCurvature`, so that the whole curvature has the same dropout masks.
         mean((0..).zip(self.batches(seed)).map(|(index, item)| {
             let (parts, samples) = item?;
             let each = parts
                 .iter()
-                .map(|part| Ok((self.probe.evaluate(weights, part, seed.child(index))?.0, part.samples)));
+                .map(|part| Ok((self.evaluator.evaluate(weights, part, seed.child(index))?.0, part.samples)));
             Ok((mean(each)?, samples))
         }))
     }
@@ -128,6 +130,6 @@ impl<M: Module, B: Clone> Objective for ModuleObjective<'_, M, B> {
             Sample::Random(samples) => self.data.take(samples, seed)?,
             Sample::Batch(parts) => parts.clone(),
         };
-        Ok(Box::new(Products::new(self.probe.clone(), weights.clone(), parts, seed)?))
+        Ok(Box::new(DifferenceCurvature::new(self.evaluator.clone(), weights.clone(), parts, seed)?))
     }
 }

@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 
-use super::{Vector, inner};
+use super::oracle::{Vector, inner};
 
+/// Pairs kept, as in the paper.
 const MEMORY: usize = 20;
 
 /// The latest changes `s` of the weights, each with the change `y` of the gradient, and `s'y`.

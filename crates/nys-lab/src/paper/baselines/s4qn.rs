@@ -6,7 +6,7 @@ use nys_core::{CgConfig, Curvature, Result, Seed, Space};
 use nys_optim::{Objective, Sample};
 
 use super::lbfgs::Pairs;
-use super::{Oracle, Vector, vector};
+use super::oracle::{Oracle, Vector, inner, vector};
 
 /// The shift grows for gradient norms outside these two, which are the paper's values.
 const R1: f64 = 0.1;
@@ -72,7 +72,7 @@ impl S4qn {
 
         let missed = oracle.gradient(&(weights + &change), batch)? - gradient - base(&change)?;
         // The correction must stay positive definite, so only a clear excess of curvature is kept.
-        if super::inner(&change, &missed) > 0.3 * change.norm_l2() * missed.norm_l2() {
+        if inner(&change, &missed) > 0.3 * change.norm_l2() * missed.norm_l2() {
             self.pairs.push(change.clone(), missed);
         }
         Ok(change)

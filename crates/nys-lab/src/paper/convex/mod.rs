@@ -4,32 +4,26 @@ mod trial;
 
 use anyhow::{Result, ensure};
 use burn::tensor::Device;
-use nys_linear::{Dataset, LinearModelConfig};
+use nys_linear::LinearModelConfig;
 use serde::Serialize;
 
-use super::Args;
-use super::baselines::Baseline;
-use crate::data::{KnownSet, read_linear};
+use super::args::Args;
+use super::baselines::run::Baseline;
+use crate::data::known::KnownSet;
+use crate::data::linear::read_linear;
 use crate::fit::LossName;
 use crate::output::name;
 use crate::plot::{Axis, Panel};
 use crate::results::Results;
-use trial::{Curve, Method, Point, Problem};
+use trial::{ConvexProblem, Curve, Method, Point, StudyData};
 
+/// The paper's grids.
 const STEPS: [f64; 6] = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5];
 const DAMPINGS: [f64; 4] = [1.0, 1e-1, 1e-2, 1e-3];
+/// Settings that get a whole run, when a few epochs screen the grid.
 const FINALISTS: usize = 2;
+/// The gap that methods are timed to.
 const TARGET: f64 = 1e-6;
-
-/// A data set, ready for any loss.
-struct Set {
-    name: String,
-    train: Dataset,
-    test: Dataset,
-    config: LinearModelConfig,
-    /// Whether the paper runs the l2-SVM and S4QN on it.
-    small: bool,
-}
 
 #[derive(Serialize, Clone)]
 struct Row {
@@ -65,7 +59,7 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
             for &lambda in lambdas {
                 let title = format!("{}, {}, lambda {lambda:e}", set.name, name(&loss));
                 eprintln!("{title}");
-                let problem = Problem::new(&title, &set, loss.into(), lambda, device, results)?;
+                let problem = ConvexProblem::new(&title, &set, loss.into(), lambda, device, results)?;
                 let mut curves = Vec::new();
                 for grid in grids(set.small) {
                     let finalists = best(&problem, &grid, screen, FINALISTS)?;
@@ -103,7 +97,7 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
     results.table("convex", &last)
 }
 
-fn read(args: &Args, name: &str) -> Result<Set> {
+fn read(args: &Args, name: &str) -> Result<StudyData> {
     let (name, (train, test), config) = match &args.train {
         Some(path) => {
             let config = args
@@ -131,7 +125,7 @@ fn read(args: &Args, name: &str) -> Result<Set> {
             (train.with_sample_weights(&part(false))?, train.with_sample_weights(&part(true))?)
         }
     };
-    Ok(Set { small: ["a9a", "w8a"].contains(&name.as_str()), name, train, test, config })
+    Ok(StudyData { small: ["a9a", "w8a"].contains(&name.as_str()), name, train, test, config })
 }
 
 /// Each method's settings.
@@ -147,7 +141,7 @@ fn grids(with_s4qn: bool) -> Vec<Vec<Method>> {
 }
 
 /// The `count` settings with the lowest gap after `epochs`; of equal ones, the fastest.
-fn best(problem: &Problem, methods: &[Method], epochs: usize, count: usize) -> Result<Vec<Method>> {
+fn best(problem: &ConvexProblem, methods: &[Method], epochs: usize, count: usize) -> Result<Vec<Method>> {
     let mut scored = methods
         .iter()
         .map(|&method| Ok((problem.curve(method, epochs)?.score(), method)))

@@ -5,12 +5,11 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use burn::tensor::{Device, Tensor};
-use nys_linear::{LinearLoss, LinearModelConfig, LinearObjective, Solver, Stop};
+use nys_linear::{Dataset, LinearLoss, LinearModelConfig, LinearObjective, Solver, Stop};
 use nys_optim::{Error, NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report};
 use serde::{Deserialize, Serialize};
 
-use super::Set;
-use crate::paper::baselines::{Baseline, BaselineRun};
+use crate::paper::baselines::run::{Baseline, BaselineRun};
 use crate::results::Results;
 
 /// A run ends at this gap. The optimum is known ten times better.
@@ -69,9 +68,9 @@ impl Curve {
     }
 }
 
-pub(super) struct Problem<'a> {
+pub(super) struct ConvexProblem<'a> {
     key: String,
-    set: &'a Set,
+    set: &'a StudyData,
     results: &'a Results,
     objective: LinearObjective,
     l2: f64,
@@ -80,10 +79,10 @@ pub(super) struct Problem<'a> {
     optimum: f64,
 }
 
-impl<'a> Problem<'a> {
+impl<'a> ConvexProblem<'a> {
     pub fn new(
         title: &str,
-        set: &'a Set,
+        set: &'a StudyData,
         loss: LinearLoss,
         l2: f64,
         device: &Device,
@@ -169,7 +168,7 @@ impl<'a> Problem<'a> {
 
 /// Measures a run after each epoch, with its clock stopped.
 struct Recorder<'a> {
-    problem: &'a Problem<'a>,
+    problem: &'a ConvexProblem<'a>,
     curve: Curve,
     clock: Instant,
     seconds: f64,
@@ -180,7 +179,7 @@ impl Recorder<'_> {
     fn observe(&mut self, weights: &Tensor<1>) -> ControlFlow<()> {
         let epoch = self.curve.points.len();
         self.seconds += if epoch > 0 { self.clock.elapsed().as_secs_f64() } else { 0.0 };
-        let Problem { set, objective, l2, optimum, .. } = self.problem;
+        let ConvexProblem { set, objective, l2, optimum, .. } = self.problem;
         let measure = || -> Result<Point> {
             let model = objective.model(weights)?;
             let gap = model.objective(&set.train, *l2)? / optimum - 1.0;
@@ -210,4 +209,14 @@ impl Recorder<'_> {
         self.clock = Instant::now();
         if going { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     }
+}
+
+/// A data set, ready for any loss.
+pub(super) struct StudyData {
+    pub name: String,
+    pub train: Dataset,
+    pub test: Dataset,
+    pub config: LinearModelConfig,
+    /// Whether the paper runs the l2-SVM and S4QN on it.
+    pub small: bool,
 }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use burn::tensor::Device;
 
-use super::problem::Problem;
+use super::loaded_task::LoadedTask;
 use crate::networks::Architecture;
 use crate::output::name;
 
@@ -105,7 +105,7 @@ impl Task {
     }
 
     /// Reads the data, and for fine-tuning trains the model to start from.
-    pub fn load(self, sources: &Sources, device: &Device) -> Result<Problem> {
+    pub fn load(self, sources: &Sources, device: &Device) -> Result<LoadedTask> {
         let load = || match self {
             Self::Mlp => images::reference(sources.images()?, Architecture::Mlp),
             Self::Cnn => images::reference(sources.images()?, Architecture::Cnn),

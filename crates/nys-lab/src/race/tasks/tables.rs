@@ -5,15 +5,15 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use nys_linear::{Dataset, LibsvmReader};
 
+use crate::race::loaded_task::LoadedTask;
 use crate::race::models::{Layers, Model};
-use crate::race::problem::Problem;
 use crate::race::rows::{Rows, Splits};
 
 /// California housing has this many numeric features, then the target, then the region as text.
 const HOUSING_FEATURES: usize = 8;
 const REGIONS: [&str; 5] = ["<1H OCEAN", "INLAND", "ISLAND", "NEAR BAY", "NEAR OCEAN"];
 
-pub fn housing(path: &Path) -> Result<Problem> {
+pub fn housing(path: &Path) -> Result<LoadedTask> {
     let mut table =
         csv::Reader::from_path(path).with_context(|| format!("cannot read {}", path.display()))?;
     let mut rows = Rows::new(HOUSING_FEATURES + REGIONS.len(), 1);
@@ -44,12 +44,12 @@ fn house(record: &csv::StringRecord) -> Result<(Vec<f32>, f32)> {
     Ok((inputs, number(&record[HOUSING_FEATURES])?))
 }
 
-pub fn abalone(path: &Path) -> Result<Problem> {
+pub fn abalone(path: &Path) -> Result<LoadedTask> {
     let data = LibsvmReader::new().read(path)?;
     regression(&dense_rows(&data, data.features().columns())?, 64)
 }
 
-pub fn adult(train: &Path, test: &Path) -> Result<Problem> {
+pub fn adult(train: &Path, test: &Path) -> Result<LoadedTask> {
     let (train, test) = LibsvmReader::new().read_pair(train, test)?;
     let columns = train.features().columns().max(test.features().columns());
     let classified = |data: &Dataset| -> Result<Rows> {
@@ -58,7 +58,9 @@ pub fn adult(train: &Path, test: &Path) -> Result<Problem> {
         Ok(rows)
     };
     let splits = Splits::new(classified(&train)?.shuffled(), classified(&test)?)?;
-    Ok(Problem::new(splits, move |device| Ok(Model::Classifier(Layers::new(&[columns, 128, 64, 2], device)))))
+    Ok(LoadedTask::new(splits, move |device| {
+        Ok(Model::Classifier(Layers::new(&[columns, 128, 64, 2], device)))
+    }))
 }
 
 fn dense_rows(data: &Dataset, columns: usize) -> Result<Rows> {
@@ -74,7 +76,7 @@ fn dense_rows(data: &Dataset, columns: usize) -> Result<Rows> {
 }
 
 /// Two hidden layers on standardised columns. A random fifth of the rows is for the test.
-fn regression(rows: &Rows, hidden: usize) -> Result<Problem> {
+fn regression(rows: &Rows, hidden: usize) -> Result<LoadedTask> {
     let mut train = rows.shuffled();
     let test = train.split_off(0.2);
     let mut splits = Splits::new(train, test)?;
@@ -85,7 +87,7 @@ fn regression(rows: &Rows, hidden: usize) -> Result<Problem> {
         targets.standardise(&mut part.targets);
     }
     let sizes = [rows.input_width, hidden, hidden, 1];
-    Ok(Problem::new(splits, move |device| Ok(Model::Regressor(Layers::new(&sizes, device)))))
+    Ok(LoadedTask::new(splits, move |device| Ok(Model::Regressor(Layers::new(&sizes, device)))))
 }
 
 /// Each column's mean and deviation.

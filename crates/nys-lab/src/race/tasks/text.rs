@@ -11,8 +11,8 @@ use burn::tensor::Device;
 use nys_linear::LibsvmReader;
 use nys_optim::Seed;
 
+use crate::race::loaded_task::LoadedTask;
 use crate::race::models::{BagOfWords, Model, NextToken, Recurrent, SkipGram};
-use crate::race::problem::Problem;
 use crate::race::rows::{Rows, Splits};
 use crate::race::training::pretrain;
 
@@ -73,7 +73,7 @@ fn split_text(mut rows: Rows) -> Result<Splits> {
 }
 
 /// A random fifth of the documents is for the test.
-pub fn news(path: &Path) -> Result<Problem> {
+pub fn news(path: &Path) -> Result<LoadedTask> {
     const WORDS: usize = 20_000;
     const HEAVIEST: usize = 32;
     let data = LibsvmReader::new().read(path)?;
@@ -93,18 +93,20 @@ pub fn news(path: &Path) -> Result<Problem> {
     let mut train = rows.shuffled();
     let test = train.split_off(0.2);
     let splits = Splits::new(train, test)?;
-    Ok(Problem::new(splits, |device| Ok(Model::BagOfWords(BagOfWords::new(WORDS, 16, device)))))
+    Ok(LoadedTask::new(splits, |device| Ok(Model::BagOfWords(BagOfWords::new(WORDS, 16, device)))))
 }
 
-pub fn next_word(folder: &Path) -> Result<Problem> {
+pub fn next_word(folder: &Path) -> Result<LoadedTask> {
     const WORDS: usize = 4000;
     const CONTEXT: usize = 3;
     let [train, test] = wikitext(folder, WORDS)?.map(|words| next_tokens(&words, CONTEXT));
     let splits = Splits::new(train, test)?.evaluated_on(EVALUATED);
-    Ok(Problem::new(splits, |device| Ok(Model::NextToken(NextToken::new(WORDS, CONTEXT, 32, &[64], device)))))
+    Ok(LoadedTask::new(splits, |device| {
+        Ok(Model::NextToken(NextToken::new(WORDS, CONTEXT, 32, &[64], device)))
+    }))
 }
 
-pub fn skip_gram(folder: &Path) -> Result<Problem> {
+pub fn skip_gram(folder: &Path) -> Result<LoadedTask> {
     const WORDS: usize = 8000;
     const CANDIDATES: usize = 5;
     let pairs = |words: Vec<f32>| {
@@ -120,10 +122,10 @@ pub fn skip_gram(folder: &Path) -> Result<Problem> {
     };
     let [train, test] = wikitext(folder, WORDS)?.map(pairs);
     let splits = Splits::new(train, test)?.evaluated_on(EVALUATED);
-    Ok(Problem::new(splits, |device| Ok(Model::SkipGram(SkipGram::new(WORDS, 32, device)))))
+    Ok(LoadedTask::new(splits, |device| Ok(Model::SkipGram(SkipGram::new(WORDS, 32, device)))))
 }
 
-pub fn lstm(path: &Path) -> Result<Problem> {
+pub fn lstm(path: &Path) -> Result<LoadedTask> {
     const LENGTH: usize = 32;
     let text = read_text(path)?;
     let characters = Vocabulary::new(text.chars(), ALPHABET).encode(text.chars());
@@ -132,22 +134,22 @@ pub fn lstm(path: &Path) -> Result<Problem> {
         rows.push(&window[..LENGTH], &window[1..]);
     }
     let splits = split_text(rows)?.evaluated_on(EVALUATED / LENGTH);
-    Ok(Problem::new(splits, |device| Ok(Model::Recurrent(Recurrent::new(ALPHABET, 32, 96, device)))))
+    Ok(LoadedTask::new(splits, |device| Ok(Model::Recurrent(Recurrent::new(ALPHABET, 32, 96, device)))))
 }
 
 /// Trains a model of WikiText-2's characters, and returns the task of adapting it to the text at `path`.
-pub fn lora(wikitext: &Path, path: &Path, device: &Device) -> Result<Problem> {
+pub fn lora(wikitext: &Path, path: &Path, device: &Device) -> Result<LoadedTask> {
     const CONTEXT: usize = 8;
     let (before, after) = (read_text(&wikitext.join("test.txt.gz"))?, read_text(path)?);
     let alphabet = Vocabulary::new(before.chars().chain(after.chars()), ALPHABET);
     let splits = |text: &str| split_text(next_tokens(&alphabet.encode(text.chars()), CONTEXT));
-    let untrained = Problem::new(splits(&before)?, |device| {
+    let untrained = LoadedTask::new(splits(&before)?, |device| {
         Ok(Model::NextToken(NextToken::new(ALPHABET, CONTEXT, 24, &[256, 256], device)))
     });
     let Model::NextToken(trained) = pretrain(&untrained, device)? else {
         bail!("the model changed its kind")
     };
-    Ok(Problem::new(splits(&after)?.evaluated_on(EVALUATED), move |_| {
+    Ok(LoadedTask::new(splits(&after)?.evaluated_on(EVALUATED), move |_| {
         let NextToken { table, hidden, head } = trained.clone().freeze();
         let lora = Lora::new(8, 8.0);
         Ok(Model::NextToken(NextToken {

@@ -1,0 +1,42 @@
+//! A linear model's data, from LIBSVM files or from images.
+
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use nys_linear::{Dataset, Features, LibsvmReader};
+
+use super::images::{Images, Split, holds_images};
+
+/// The training set at `train`, and the test set at `test`, for a linear model. Pixels are divided
+/// by 255. A folder gives its training files as `train`, and its test files as `test`.
+pub fn read_linear(train: &Path, test: Option<&Path>) -> Result<(Dataset, Option<Dataset>)> {
+    let reader = LibsvmReader::new();
+    let Some(test) = test else {
+        return Ok((
+            if holds_images(train) { pixels(train, Split::Train)? } else { reader.read(train)? },
+            None,
+        ));
+    };
+    ensure!(
+        holds_images(train) == holds_images(test),
+        "{} and {} are not of one format",
+        train.display(),
+        test.display()
+    );
+    if !holds_images(train) {
+        return Ok(reader.read_pair(train, test).map(|(train, test)| (train, Some(test)))?);
+    }
+    let (train_set, test_set) = (pixels(train, Split::Train)?, pixels(test, Split::Test)?);
+    let same_size = train_set.features().columns() == test_set.features().columns();
+    ensure!(same_size, "the images of {} and {} differ in size", train.display(), test.display());
+    Ok((train_set, Some(test_set)))
+}
+
+fn pixels(path: &Path, split: Split) -> Result<Dataset> {
+    let Images { pixels, labels, shape } = Images::read(path, split)?;
+    let values = pixels.into_iter().map(|pixel| f32::from(pixel) / 255.0).collect();
+    Ok(Dataset::new(
+        Features::dense(values, shape.iter().product())?,
+        labels.into_iter().map(f64::from).collect(),
+    )?)
+}

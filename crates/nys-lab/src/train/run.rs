@@ -1,0 +1,82 @@
+//! What decides a run.
+
+use crate::networks::Architecture;
+
+/// Steps over which the rate rises.
+const WARM_UP: usize = 20;
+
+/// An optimizer for networks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Optimizer {
+    /// NysKron
+    NysKron,
+    /// NysSgd on the Gauss-Newton matrix, with momentum 0.9
+    NysSgd,
+    /// Burn's AdamW
+    Adamw,
+    /// Burn's SGD, with momentum 0.9
+    Sgd,
+    /// Burn's Muon, with AdamW for the other parameters
+    Muon,
+    /// K-FAC, for the mlp only
+    Kfac,
+}
+
+/// One training run. The fields are the options of `nys-lab train`.
+#[derive(Debug, Clone)]
+#[allow(missing_docs, reason = "`Args` documents each")]
+pub struct Run {
+    pub architecture: Architecture,
+    pub optimizer: Optimizer,
+    pub lr: f64,
+    pub steps: usize,
+    pub batch_size: usize,
+    pub size: String,
+    pub resolution: Option<usize>,
+    pub paper: bool,
+    pub damping: Option<f64>,
+    pub rank: Option<usize>,
+    pub settings: Option<String>,
+    pub eval_samples: usize,
+    pub seed: u64,
+}
+
+impl Run {
+    /// A run with the default settings, and the optimizer's usual rate.
+    pub fn new(architecture: Architecture, optimizer: Optimizer, steps: usize) -> Self {
+        Self {
+            architecture,
+            optimizer,
+            lr: match optimizer {
+                Optimizer::Muon => 1e-2,
+                Optimizer::Adamw | Optimizer::NysKron if architecture == Architecture::Mlp => 2e-3,
+                Optimizer::Adamw | Optimizer::NysKron => 4e-3,
+                Optimizer::Sgd => 5e-2,
+                Optimizer::Kfac => 6.25e-3,
+                Optimizer::NysSgd => 1.0,
+            },
+            steps,
+            batch_size: if architecture == Architecture::Transformer { 16 } else { 128 },
+            size: "small".into(),
+            resolution: None,
+            paper: false,
+            damping: None,
+            rank: None,
+            settings: None,
+            eval_samples: 10_000,
+            seed: 0,
+        }
+    }
+
+    /// The rate of a step, counted from 0: up for 20 steps, then down to zero at the end.
+    pub fn rate(&self, step: usize) -> f64 {
+        scheduled_rate(self.lr, step, self.steps)
+    }
+}
+
+/// The rate of `step`, counted from 0, in a run of `steps`.
+pub(crate) fn scheduled_rate(peak: f64, step: usize, steps: usize) -> f64 {
+    let rising = (step + 1) as f64 / WARM_UP as f64;
+    let falling = (steps - step) as f64 / steps.saturating_sub(WARM_UP).max(1) as f64;
+    peak * falling.min(rising).min(1.0)
+}

@@ -1,0 +1,134 @@
+//! Noting the `Learner`'s training passes, and stepping on them.
+
+use std::sync::{Arc, Mutex};
+
+use burn::data::dataloader::DataLoader;
+use burn::module::Module;
+use burn::train::Interrupter;
+use nys_core::internal::threads::lock;
+use nys_core::{Error, Result};
+
+use super::checkpoint_adapter::{CheckpointAdapter, Method};
+use super::replicas::Replicas;
+use crate::module::batches::{Part, PartSource, TYPICAL_BATCH};
+use crate::module::layout::{Layout, Leaves};
+use crate::module::loss::Loss;
+use crate::whole_model::objective::{Evaluation, mean};
+use crate::whole_model::report::{Report, StepError, StepResult};
+
+/// The user's loss, and the output for the metrics.
+pub(super) type TrainingPass<M, B, O> = Box<dyn Fn(&M, &B) -> (Loss, O) + Send + Sync>;
+
+/// What all copies of the wrapped model share.
+pub(super) struct Run<M, B, O> {
+    pub adapter: CheckpointAdapter,
+    pub data: Option<Arc<dyn DataLoader<B>>>,
+    pub loss: TrainingPass<M, B, O>,
+    pub replicas: Option<Arc<Replicas>>,
+    pub interrupter: Interrupter,
+    pub round: Mutex<Round<M, B>>,
+    /// The last report, or the first error.
+    pub outcome: Mutex<Result<Report>>,
+}
+
+/// The training passes since the last step.
+pub(super) struct Round<M, B> {
+    shards: Vec<Result<Shard<B>>>,
+    /// The model with its running statistics as they were before those passes.
+    before: Option<M>,
+}
+
+impl<M, B> Default for Round<M, B> {
+    fn default() -> Self {
+        Self { shards: Vec::new(), before: None }
+    }
+}
+
+/// One training pass.
+struct Shard<B> {
+    part: Part<B>,
+    loss: f64,
+    /// `[dim]`, for `NysSgd`.
+    gradient: Option<burn::tensor::Tensor<1>>,
+}
+
+impl<M: Module, B: Clone, O> Run<M, B, O> {
+    /// A training pass, on whichever thread and device the `Learner` chose.
+    pub fn note(&self, model: &M, batch: B) -> O {
+        lock(&self.round).before.get_or_insert_with(|| model.clone().train());
+        // `NysSvrg` needs two gradients under the same dropout masks, and makes both itself.
+        let leaves = if self.data.is_some() { Leaves::Constant } else { Leaves::Tracked };
+        let flat = Layout::flatten(model);
+        let local = flat
+            .as_ref()
+            .map_or_else(|_| model.clone(), |(layout, weights)| layout.write(model.clone(), weights, leaves));
+        let (loss, output) = (self.loss)(&local, &batch);
+        let shard = flat.and_then(|(layout, _)| {
+            let samples = loss.samples.or(self.data.is_none().then_some(TYPICAL_BATCH)).ok_or_else(|| {
+                Error::Data("NysSvrg counts samples to end its epochs: use `Loss::with_samples`".into())
+            })?;
+            let part = Part { batch, samples, device: Some(layout.space.device().clone()) };
+            if leaves == Leaves::Constant {
+                return Ok(Shard { part, loss: loss.value()?, gradient: None });
+            }
+            let found = layout.differentiate(&local, loss)?;
+            Ok(Shard { part, loss: found.loss, gradient: Some(found.gradient) })
+        });
+        lock(&self.round).shards.push(shard);
+        output
+    }
+
+    /// One step on the noted batches. After a failure the model comes back as it was before them.
+    pub fn step(&self, lr: f64, model: M) -> M {
+        let Round { shards, before } = std::mem::take(&mut *lock(&self.round));
+        let shards = lock(&self.outcome).clone().and(shards.into_iter().collect());
+        let result = match shards {
+            Ok(shards) => self.step_on(lr, model, shards),
+            Err(error) => Err(StepError::new(model, error)),
+        };
+        match result {
+            Ok((model, report)) => {
+                *lock(&self.outcome) = Ok(report);
+                model
+            }
+            Err(failure) => {
+                self.fail(failure.error.clone());
+                let model = failure.into_model();
+                before.zip(model.devices().first()).map_or(model, |(before, device)| before.fork(device))
+            }
+        }
+    }
+
+    fn step_on(&self, lr: f64, model: M, mut shards: Vec<Shard<B>>) -> StepResult<M> {
+        // Shards arrive in any order, and sums should not depend on it.
+        shards.sort_by(|a, b| a.loss.total_cmp(&b.loss));
+        let Some(home) = model.devices().into_iter().next() else {
+            return Err(StepError::new(model, Error::NoGradient("the model has no parameter")));
+        };
+        let parts: Vec<Part<B>> = shards.iter().map(|shard| shard.part.clone()).collect();
+        let loss = |model: &M, batch: &B| (self.loss)(model, batch).0;
+        let data = self.data.as_ref().map(|data| data.to_device(&home));
+        let source = data.as_ref().map_or_else(|| PartSource::single(parts.clone()), PartSource::new);
+        match &mut *self.adapter.method() {
+            Method::Svrg(optim) => optim.step_parts(lr, model, source, parts, loss),
+            Method::Sgd(optim) => {
+                let moved = |shard: Shard<B>| {
+                    let gradient = shard.gradient?.to_device(&home.clone().inner());
+                    Some(Ok((Evaluation { loss: shard.loss, gradient }, shard.part.samples)))
+                };
+                match mean(shards.into_iter().filter_map(moved)) {
+                    Ok(known) => optim.step_parts(lr, model, source, parts, Some(known), loss),
+                    Err(error) => Err(StepError::new(model, error)),
+                }
+            }
+        }
+    }
+
+    pub fn fail(&self, error: Error) {
+        let mut outcome = lock(&self.outcome);
+        if outcome.is_ok() {
+            self.interrupter.stop(Some(&error.to_string()));
+            *outcome = Err(error);
+        }
+    }
+}

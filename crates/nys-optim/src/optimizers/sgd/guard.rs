@@ -1,0 +1,220 @@
+//! When `NysSgd` refreshes, how far it steps, and when it takes steps back. None of this is the paper's,
+//! and its presets turn it off. The constants were chosen as those of `tuning` were.
+
+use burn::tensor::Tensor;
+use nys_core::internal::products::dot;
+use nys_core::{Result, Seed};
+
+use super::config::NysSgdConfig;
+use super::state::SgdState;
+use crate::tuning::request::SketchRequest;
+use crate::tuning::step::smoothness;
+use crate::whole_model::finite::finite;
+use crate::whole_model::objective::{Evaluation, Objective};
+use crate::whole_model::penalised::PenalisedObjective;
+use crate::whole_model::report::Report;
+use crate::whole_model::stream::Stream;
+
+/// Curvature changes fastest at first, so the automatic interval starts here, and doubles.
+const FIRST_INTERVAL: usize = 12;
+/// The paper's interval for networks.
+const LONGEST_INTERVAL: usize = 200;
+/// A sketch sees as many samples as this many batches hold.
+const SKETCH_BATCHES: usize = 8;
+/// The step is measured on this many batches after a refresh. The sketch may have seen the first, and
+/// flatter it; the second is new to it.
+const MEASURED_STEPS: usize = 2;
+/// A measured step is halved at most this many times to lower its batch's loss.
+const MOST_SHORTENINGS: usize = 20;
+/// A step may promise a fall of at most this many times the loss. A batch far sharper than those measured
+/// promises more.
+const LARGEST_FALL: f64 = 2.0;
+/// An interval is bad if its mean loss is this share, and one deviation, above that of the one before.
+const BAD_RISE: f64 = 0.5;
+/// An interval with fewer steps is too noisy to judge.
+const FEWEST_JUDGED_STEPS: usize = 4;
+/// The share of one halving that a good interval takes back.
+const RECOVERY: f64 = 0.5;
+
+/// A batch's preconditioned gradient.
+pub(super) struct Descent {
+    /// `[dim]`.
+    pub direction: Tensor<1>,
+    pub loss: f64,
+    /// How fast the loss falls along the direction.
+    slope: f64,
+}
+
+impl Descent {
+    pub fn new(direction: Tensor<1>, found: Evaluation) -> Result<Self> {
+        let slope = finite(dot(&found.gradient, &direction)?, "gradient")?;
+        Ok(Self { direction, loss: found.loss, slope })
+    }
+}
+
+impl SgdState {
+    fn interval(&self, config: &NysSgdConfig) -> usize {
+        let doublings = self.tuner.ledger.refreshes.saturating_sub(1).min(LONGEST_INTERVAL.ilog2() as usize);
+        let automatic = (FIRST_INTERVAL << doublings).min(LONGEST_INTERVAL);
+        config.shared.refresh_interval.unwrap_or(automatic)
+    }
+
+    pub(super) fn refresh_is_due(&self, config: &NysSgdConfig) -> bool {
+        self.tuner.preconditioner.is_none() || self.counters.since_refresh >= self.interval(config)
+    }
+
+    /// Sketches anew, for as much work as an interval's gradients of `samples` samples take.
+    pub(super) fn refresh<O: Objective>(
+        &mut self,
+        config: &NysSgdConfig,
+        problem: &PenalisedObjective<O>,
+        weights: &Tensor<1>,
+        samples: usize,
+    ) -> Result<()> {
+        let steps = self.interval(config) as f64;
+        self.tuner.ledger.credit = steps * samples as f64 * problem.cost.gradient;
+        let request = SketchRequest {
+            negligible_eigenvalue: problem.shift,
+            applications: steps,
+            grow_when_flat: false,
+            samples: SKETCH_BATCHES * samples,
+            prefers_rank_to_samples: true,
+        };
+        self.tuner.refresh(problem, weights, &request)?;
+        self.counters.since_refresh = 0;
+        self.counters.smoothness = 0.0;
+        self.counters.sums = (0.0, 0.0);
+        Ok(())
+    }
+
+    fn is_measuring(&self, config: &NysSgdConfig) -> bool {
+        config.auto_step && self.counters.since_refresh < MEASURED_STEPS
+    }
+
+    pub(super) fn measure_smoothness<O: Objective>(
+        &mut self,
+        config: &NysSgdConfig,
+        problem: &PenalisedObjective<O>,
+        weights: &Tensor<1>,
+        batch: &O::Batch,
+        seed: Seed,
+    ) -> Result<()> {
+        if self.is_measuring(config) {
+            let found = smoothness(self.tuner.preconditioner.as_ref(), problem, weights, batch, seed)?;
+            self.counters.smoothness = self.counters.smoothness.max(found);
+        }
+        Ok(())
+    }
+
+    /// Counts this step, and returns what its learning rate is multiplied by.
+    pub(super) fn step_factor<O: Objective>(
+        &mut self,
+        config: &NysSgdConfig,
+        problem: &PenalisedObjective<O>,
+        weights: &Tensor<1>,
+        descent: &Descent,
+        batch: &O::Batch,
+        seed: Seed,
+    ) -> Result<f64> {
+        if self.is_measuring(config) {
+            self.shorten(problem, weights, &descent.direction, batch, seed)?;
+        }
+        let counters = &mut self.counters;
+        counters.steps += 1;
+        counters.since_refresh += 1;
+        counters.sums.0 += descent.loss;
+        counters.sums.1 += descent.loss.powi(2);
+        if !config.auto_step {
+            return Ok(1.0);
+        }
+        let usual_loss = (counters.sums.1 / counters.since_refresh as f64).sqrt();
+        let loss = descent.loss.abs().max(usual_loss);
+        let longest = if loss > 0.0 { LARGEST_FALL * loss / descent.slope } else { f64::MAX };
+        let stable = counters.smoothness.recip().min(longest);
+        // Momentum lengthens steps by `1 / (1 - momentum)`, and averages their noise too.
+        Ok(stable * (1.0 - config.momentum).sqrt() * counters.halvings.factor())
+    }
+
+    /// Halves the measured step until it lowers this batch's loss: curvature holds only nearby.
+    fn shorten<O: Objective>(
+        &mut self,
+        problem: &PenalisedObjective<O>,
+        weights: &Tensor<1>,
+        direction: &Tensor<1>,
+        batch: &O::Batch,
+        seed: Seed,
+    ) -> Result<()> {
+        let before = problem.loss(weights, batch, seed)?;
+        for _ in 0..MOST_SHORTENINGS {
+            let trial = direction.clone() / -self.counters.smoothness + weights.clone();
+            if problem.loss(&trial, batch, seed)? <= before + problem.noise(before) {
+                break;
+            }
+            self.counters.smoothness *= 2.0;
+        }
+        Ok(())
+    }
+
+    /// Before a refresh, judges the interval. Returns the weights to go on from, and whether it was undone.
+    pub(super) fn close_interval_if_due(
+        &mut self,
+        config: &NysSgdConfig,
+        mut weights: Tensor<1>,
+    ) -> (Tensor<1>, bool) {
+        if !config.auto_step || !self.refresh_is_due(config) {
+            return (weights, false);
+        }
+        let undone = self.interval_was_bad();
+        if undone {
+            weights = self.undo(weights);
+        }
+        self.fallback = Some(weights.clone());
+        (weights, undone)
+    }
+
+    fn interval_was_bad(&mut self) -> bool {
+        let counters = &mut self.counters;
+        if counters.since_refresh < FEWEST_JUDGED_STEPS {
+            return false;
+        }
+        let steps = counters.since_refresh as f64;
+        let mean = counters.sums.0 / steps;
+        if counters.limit.is_some_and(|limit| mean > limit) {
+            // After an undo nothing is compared: if the data has changed, the old loss is out of reach.
+            counters.limit = None;
+            return true;
+        }
+        let deviation = (counters.sums.1 / steps - mean * mean).max(0.0).sqrt();
+        counters.limit = Some(mean + BAD_RISE * mean.abs() + deviation);
+        counters.halvings.recover(RECOVERY);
+        false
+    }
+
+    /// Judges a pass from `start` to `end` by the whole loss, and returns the weights to go on from.
+    pub(super) fn close_pass<O: Objective>(
+        &mut self,
+        config: &NysSgdConfig,
+        problem: &PenalisedObjective<O>,
+        start: Tensor<1>,
+        end: Tensor<1>,
+        report: &mut Report,
+    ) -> Result<Tensor<1>> {
+        let seed = problem.seed(Stream::FullPass, 0);
+        let mut point = problem.full_gradient(&end, seed)?;
+        if config.auto_step && self.counters.limit.is_some_and(|limit| point.loss > limit) {
+            self.fallback = Some(start);
+            point = problem.full_gradient(&self.undo(end), seed)?;
+            report.undone = true;
+        }
+        self.counters.limit = Some(point.loss);
+        self.counters.progress.observe(problem, &point);
+        self.counters.progress.judge(problem, &point, report)?;
+        Ok(point.weights)
+    }
+
+    fn undo(&mut self, weights: Tensor<1>) -> Tensor<1> {
+        self.counters.halvings.halve();
+        self.velocity = None;
+        self.fallback.take().unwrap_or(weights)
+    }
+}

@@ -1,0 +1,147 @@
+//! An optimizer's state between calls. A call works on a copy, which is kept only if it succeeds.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use burn::tensor::Tensor;
+use burn_pack::Reader;
+use nys_core::internal::checks::check_count;
+use nys_core::{Result, Space};
+
+use super::budget::check_budget;
+use super::finite::check_finite;
+use super::objective::Objective;
+use super::penalised::PenalisedObjective;
+use super::progress::repeat;
+use super::record::Record;
+use super::report::{Report, Stop, Warning};
+use super::settings::Settings;
+use super::signature::Signature;
+
+/// What one algorithm remembers. Cloning it copies no tensor.
+pub(crate) trait State: Clone + Default {
+    /// Its name in records.
+    const NAME: &'static str;
+
+    fn save(&self, record: &mut Record) -> Result<()>;
+
+    fn load(record: &Record, space: &Space) -> Result<Self>;
+}
+
+/// Holds a state between calls, with the model that it belongs to.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct StateStore<S> {
+    stage: Stage<S>,
+    signature: Option<Signature>,
+    /// Drawn once from the user's random stream. It makes dropout masks depend on the user's seed,
+    /// yet repeat after a resume.
+    pub salt: Option<u64>,
+}
+
+#[derive(Debug, Clone, Default)]
+enum Stage<S> {
+    #[default]
+    New,
+    /// On the host until a call shows which device the model is on.
+    Loaded(Arc<Record>),
+    Live {
+        state: Box<S>,
+        space: Space,
+    },
+}
+
+impl<S: State> StateStore<S> {
+    pub fn read(reader: Reader) -> Result<Self> {
+        let record = Record::read(reader, S::NAME)?;
+        let (signature, salt): (Option<Signature>, _) = (record.get("model")?, record.get("salt")?);
+        let stage = if signature.is_some() { Stage::Loaded(Arc::new(record)) } else { Stage::New };
+        Ok(Self { stage, signature, salt })
+    }
+
+    pub fn record(&self) -> Result<Record> {
+        let mut record = Record::new(S::NAME);
+        match &self.stage {
+            Stage::New => {}
+            Stage::Loaded(loaded) => record = Record::clone(loaded),
+            Stage::Live { state, .. } => state.save(&mut record)?,
+        }
+        record.put("model", &self.signature)?;
+        record.put("salt", &self.salt)?;
+        Ok(record)
+    }
+
+    pub fn signature(&self) -> Option<&Signature> {
+        self.signature.as_ref()
+    }
+
+    pub fn live(&self) -> Option<&S> {
+        match &self.stage {
+            Stage::Live { state, .. } => Some(state),
+            _ => None,
+        }
+    }
+
+    /// Runs `work` on a copy of the state in `space`, and keeps the copy if it succeeds.
+    pub fn transact<T>(
+        &mut self,
+        signature: &Signature,
+        space: &Space,
+        work: impl FnOnce(&mut S) -> Result<(T, Report)>,
+    ) -> Result<(T, Report)> {
+        self.signature.iter().try_for_each(|known| known.check(signature))?;
+        let same = self.signature.as_ref() == Some(signature);
+        let mut state = match &self.stage {
+            Stage::Live { state, space: home } if same && home == space => S::clone(state),
+            _ => {
+                space.verify()?;
+                // With other layers frozen, the weights are another vector: the state starts over.
+                if same { S::load(&self.record()?, space)? } else { S::default() }
+            }
+        };
+        let (result, mut report) = work(&mut state)?;
+        self.stage = Stage::Live { state: Box::new(state), space: space.clone() };
+        let restarted = !same && self.signature.is_some();
+        if !same {
+            self.signature = Some(signature.clone());
+        }
+        if restarted {
+            log::warn!("{}", Warning::Restarted);
+            report.warning = Some(Warning::Restarted);
+        }
+        Ok((result, report))
+    }
+
+    /// Runs `epoch` on an objective until there is a reason to stop.
+    pub fn minimize<O: Objective>(
+        &mut self,
+        settings: &Settings,
+        objective: &O,
+        weights: Tensor<1>,
+        max_epochs: usize,
+        mut observe: impl FnMut(&Tensor<1>, &Report) -> ControlFlow<()>,
+        mut epoch: impl FnMut(&mut S, &PenalisedObjective<O>, Tensor<1>) -> Result<(Tensor<1>, Report)>,
+    ) -> Result<(Tensor<1>, Report)> {
+        check_count("max_epochs", max_epochs)?;
+        let space = Space::of(&weights)?;
+        check_budget(settings, &space, settings.rank.unwrap_or(1))?;
+        let signature = Signature { shapes: vec![vec![space.dim()]], trainable: vec![true] };
+        repeat(weights.inner(), max_epochs, |weights| {
+            let problem = PenalisedObjective::new(objective, settings, space.clone())?;
+            let (weights, mut report) = self
+                .transact(&signature, &space, |state| checked(&problem, epoch(state, &problem, weights)?))?;
+            if observe(&weights, &report).is_break() {
+                report.stop.get_or_insert(Stop::Interrupted);
+            }
+            Ok((weights, report))
+        })
+    }
+}
+
+/// A call's result with its work counted, unless the weights are not finite.
+pub(crate) fn checked<O: Objective>(
+    problem: &PenalisedObjective<O>,
+    (weights, report): (Tensor<1>, Report),
+) -> Result<(Tensor<1>, Report)> {
+    check_finite(&weights, "update")?;
+    Ok((weights, Report { evaluations: problem.evaluations(), ..report }))
+}
