@@ -2,7 +2,7 @@
 
 use burn::tensor::{DType, Device, Tensor};
 use faer::Mat;
-use nys_core::internal::dot;
+use nys_core::internal::products::dot;
 use nys_core::*;
 
 use crate::support::dense::*;

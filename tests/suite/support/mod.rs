@@ -8,7 +8,7 @@ use std::process::Command;
 
 use burn::tensor::{Device, Tensor};
 use nys_core::Seed;
-use nys_core::internal::to_host;
+use nys_core::internal::host::to_host;
 use nys_lab::backend::Backend;
 
 /// The device under test, with autodiff.

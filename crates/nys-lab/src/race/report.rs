@@ -96,6 +96,11 @@ fn task_row(standings: &Standings) -> TaskRow {
     }
 }
 
+fn mean(rows: &[&TaskRow], figure: fn(&TaskRow) -> f64) -> f64 {
+    let logarithms: f64 = rows.iter().map(|row| figure(row).ln()).sum();
+    (logarithms / rows.len() as f64).exp()
+}
+
 /// Prints each group's geometric means, and writes the tables and the plot.
 pub fn write(all: &[Standings], results: &Results) -> Result<()> {
     let tasks: Vec<TaskRow> = all.iter().map(task_row).collect();
@@ -106,18 +111,20 @@ pub fn write(all: &[Standings], results: &Results) -> Result<()> {
             continue;
         }
         group.sort_by(|a, b| b.sooner.total_cmp(&a.sooner));
-        let mean = |figure: fn(&TaskRow) -> f64| {
-            (group.iter().map(|row| figure(row).ln()).sum::<f64>() / group.len() as f64).exp()
-        };
+        let (reached, missed): (Vec<&TaskRow>, Vec<&TaskRow>) =
+            group.iter().partition(|row| row.sooner > 0.0);
         println!(
             "{title}: {:.2} times sooner, by {:.2} times fewer steps at {:.2} times the cost; \
              at equal time Muon's loss is {:.3} times NysKron's, and SOAP's {:.3}",
-            mean(|row| row.sooner),
-            mean(|row| row.fewer_steps),
-            mean(|row| row.step_cost),
-            mean(|row| row.muon_over_kron),
-            mean(|row| row.soap_over_kron),
+            mean(&reached, |row| row.sooner),
+            mean(&reached, |row| row.fewer_steps),
+            mean(&reached, |row| row.step_cost),
+            mean(&group, |row| row.muon_over_kron),
+            mean(&group, |row| row.soap_over_kron),
         );
+        for row in missed {
+            println!("  The first three figures leave out {}, which never reaches AdamW's loss", row.model);
+        }
         let bar =
             |row: &&TaskRow| Bar { label: row.model.clone(), length: row.sooner, mark: row.fewer_steps };
         groups.push((title.to_string(), group.iter().map(bar).collect()));
