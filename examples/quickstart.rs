@@ -55,7 +55,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let rows: [Row; 5] = [
         ("Burn SGD", &[0.25, 0.5, 1.0, 2.0], &sgd),
         ("Burn Adam", &[0.02, 0.04, 0.08, 0.16], &adam),
-        ("NysKron", &[0.08, 0.16, 0.32, 0.64], &nys_kron),
+        ("NysKron", &[0.02, 0.04, 0.08, 0.16], &nys_kron),
         ("NysSgd", &[1.0], &nys_sgd),
         ("NysSvrg", &[1.0], &nys_svrg),
     ];

@@ -17,7 +17,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (mut kron, mut sgd) = (NysKronConfig::new().init(), NysSgdConfig::new().init());
     for step in 0..200 {
         let grads = GradientsParams::from_grads(loss(&first).backward(), &first);
-        first = kron.step(f64::from(200 - step) / 200.0, first, grads);
+        first = kron.step(0.1 * f64::from(200 - step) / 200.0, first, grads);
         (second, _) = sgd.step(1.0, second, loss)?;
     }
     let losses = [first, second].map(|model| loss(&model).into_scalar::<f32>());

@@ -61,6 +61,7 @@ pub fn loader(digits: Vec<Digit>, device: &Device) -> Arc<dyn DataLoader<Batch>>
     DataLoaderBuilder::new(Stack)
         .batch_size(64)
         .shuffle(0)
+        .num_workers(1)
         .set_device(device.clone())
         .build(InMemDataset::new(digits))
 }

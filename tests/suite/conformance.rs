@@ -267,7 +267,7 @@ fn kinks_that_spoil_the_hessian_are_diagnosed_and_training_goes_on() {
 }
 
 #[test]
-fn a_nan_or_infinity_from_any_call_leaves_model_and_state_as_they_were() {
+fn a_nan_or_infinity_from_any_call_is_stepped_around_or_leaves_all_as_it_was() {
     let data = batches(&[16, 16], &device());
     for kind in CLOSURE {
         let mut trainer = Trainer::new(kind);
@@ -285,16 +285,42 @@ fn a_nan_or_infinity_from_any_call_leaves_model_and_state_as_they_were() {
         let mut unbroken = trainer.clone();
         let expected = floats(&unbroken.step(net.clone(), &data, counted).unwrap());
         assert!(unbroken.report.refreshed);
-        let total = calls.get();
+        let (total, mut recoveries) = (calls.get(), 0);
         for broken in (1..=total).filter(|call| call % 5 == 0 || *call < 4 || total - call < 4) {
             calls.set(0);
             let poison = if broken % 2 == 0 { f32::NAN } else { f32::INFINITY };
             let poisoned = |net: &Net, x: Tensor<2>| {
                 counted(net, if calls.get() + 1 == broken { x * poison } else { x })
             };
+            let mut trainer = trainer.clone();
+            match trainer.step(net.clone(), &data, poisoned) {
+                Ok(stepped) => {
+                    assert!(floats(&stepped).iter().all(|x| x.is_finite()), "{kind:?}, call {broken}");
+                    recoveries += 1;
+                }
+                Err(failure) => {
+                    assert!(
+                        matches!(failure.1, Error::NonFinite(_)),
+                        "{kind:?}, call {broken}: {}",
+                        failure.1
+                    );
+                    assert!(
+                        floats(&failure.0) == before && trainer.state() == state,
+                        "{kind:?}, call {broken}"
+                    );
+                }
+            }
+        }
+        assert!(recoveries > 0, "{kind:?}");
+        // From any call on, as with bad data, it is an error.
+        for first in [1, total / 2] {
+            calls.set(0);
+            let poisoned = |net: &Net, x: Tensor<2>| {
+                counted(net, if calls.get() + 1 >= first { x * f32::NAN } else { x })
+            };
             let (returned, error) = *trainer.step(net.clone(), &data, poisoned).unwrap_err();
-            assert!(matches!(error, Error::NonFinite(_)), "{kind:?}, call {broken}: {error}");
-            assert!(floats(&returned) == before && trainer.state() == state, "{kind:?}, call {broken}");
+            assert!(matches!(error, Error::NonFinite(_)), "{kind:?}, from call {first}: {error}");
+            assert!(floats(&returned) == before && trainer.state() == state, "{kind:?}, from call {first}");
         }
         assert_eq!(floats(&trainer.train(net, &data, 1)), expected, "{kind:?}");
     }

@@ -19,10 +19,10 @@ use crate::support::dense::{entries, from_rows};
 use crate::support::net::*;
 use crate::support::{assert_near, device, distance};
 
-type Item = (Vec<f64>, i32);
-type Loader = Arc<dyn DataLoader<Batch>>;
+pub type Item = (Vec<f64>, i32);
+pub type Loader = Arc<dyn DataLoader<Batch>>;
 
-struct Stack;
+pub struct Stack;
 
 impl Batcher<Item, Batch> for Stack {
     fn batch(&self, items: Vec<Item>, device: &Device) -> Batch {
@@ -31,13 +31,13 @@ impl Batcher<Item, Batch> for Stack {
     }
 }
 
-fn items(count: usize) -> Vec<Item> {
+pub fn items(count: usize) -> Vec<Item> {
     let (x, labels) = samples(0, count);
     entries(&x).chunks(INPUTS).map(<[f64]>::to_vec).zip(labels).collect()
 }
 
 fn load(items: Vec<Item>, size: usize, device: &Device, shuffle: Option<u64>) -> Loader {
-    let builder = DataLoaderBuilder::new(Stack).batch_size(size).set_device(device.clone());
+    let builder = DataLoaderBuilder::new(Stack).batch_size(size).num_workers(1).set_device(device.clone());
     shuffle.into_iter().fold(builder, DataLoaderBuilder::shuffle).build(InMemDataset::new(items))
 }
 
@@ -80,7 +80,7 @@ pub struct Plan {
     pub replicas: Option<usize>,
 }
 
-fn epochs(epochs: usize) -> Plan {
+pub fn epochs(epochs: usize) -> Plan {
     Plan { epochs, ..Plan::default() }
 }
 
@@ -111,7 +111,7 @@ fn svrg() -> NysSvrg {
 }
 
 /// Trains with `NysSvrg` if `reduced`, else with `NysSgd`.
-fn launch(reduced: bool, net: Net, folder: &Path, data: &Loader, plan: Plan) -> StepResult<Net> {
+pub fn launch(reduced: bool, net: Net, folder: &Path, data: &Loader, plan: Plan) -> StepResult<Net> {
     let learner = if reduced {
         NysLearner::svrg(svrg(), data.clone(), classify)
     } else {
@@ -121,8 +121,9 @@ fn launch(reduced: bool, net: Net, folder: &Path, data: &Loader, plan: Plan) -> 
     let training = training(folder, data, plan);
     let learner = learner.init(net, 1.0, training.interrupter());
     let result = training.launch(learner);
-    assert!(result.error.is_none(), "{:?}", result.error);
-    result.model.finish()
+    let finished = result.model.finish();
+    assert_eq!(result.error.is_some(), finished.is_err(), "{:?}", result.error);
+    finished
 }
 
 fn launch_burn(optim: ModuleOptimizer, net: Net, folder: &Path, data: &Loader, plan: Plan) -> Net {

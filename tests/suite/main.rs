@@ -10,6 +10,8 @@ mod baselines;
 mod capture;
 mod conformance;
 mod curvature;
+mod everyday;
+mod guide;
 mod kron;
 mod learner;
 mod libsvm;

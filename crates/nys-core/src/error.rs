@@ -59,6 +59,9 @@ pub enum Error {
     /// The source of batches is empty or failed.
     #[error("unusable data: {0}")]
     Data(String),
+    /// Burn's `Learner` failed outside the optimizer: in a loader, a metric or a checkpoint.
+    #[error("the Learner failed: {0}")]
+    Learner(String),
     /// A record is unreadable, truncated, foreign or newer than this release.
     #[error("unusable record: {0}")]
     Record(String),

@@ -1,6 +1,7 @@
 //! NysKron's stored states.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use burn::module::Module;
 use burn::optim::{Optimizer, RecordState, StateSource};
@@ -12,27 +13,40 @@ use super::{config, fields, random, rms};
 use crate::records::{data, fixtures, load, save};
 use crate::support::net::{Net, floats};
 use crate::support::trainer::{Kind, Trainer};
-use crate::support::{assert_near, device, distance, host};
+use crate::support::{assert_near, device, host};
 
 fn step_from(net: &Net, next: &Net) -> Vec<f64> {
     floats(next).iter().zip(floats(net)).map(|(after, before)| after - before).collect()
 }
 
-fn direction_from(net: &Net, next: &Net) -> Vec<f64> {
-    let step = step_from(net, next);
-    step.iter().map(|entry| entry / rms(&step)).collect()
+/// The bytes of each tensor in a record's file, by name.
+fn tensors(path: &Path) -> BTreeMap<String, Vec<u8>> {
+    let read = |tensor: burn_pack::Tensor| {
+        let (name, _, _, _, bytes) = tensor.into_parts().unwrap();
+        (name, bytes.read(Default::default()).unwrap().to_vec())
+    };
+    burn_pack::Reader::from_file(path).unwrap().into_tensors().unwrap().into_iter().map(read).collect()
 }
 
 #[test]
-fn a_record_of_format_1_goes_on_where_it_was_heading() {
+fn a_record_of_format_1_keeps_its_history_and_trains_on() {
     let (mut migrated, net) = load(&fixtures(), Kind::Kron, Net::new(&device()), 7);
-    let stored = direction_from(&net, &Net::new(&device()).load_file(fixtures().join("kron-next.bpk")));
-    let mut fresh = Trainer::new(Kind::Kron);
-    fresh.steps = 7;
-    let [kept, lost] = [&mut migrated, &mut fresh]
-        .map(|trainer| distance(&direction_from(&net, &trainer.train(net.clone(), &data(), 1)), &stored));
-    assert!(kept < 0.7 * lost, "off by {kept} with the record, and by {lost} without");
-    assert!(migrated.train(net.clone(), &data(), 20).score(&data()) < 0.5 * net.score(&data()));
+    let folder = tempfile::tempdir().unwrap();
+    migrated.save(&folder.path().join("optim.bpk"));
+    let (old, new) = (tensors(&fixtures().join("kron-optim.bpk")), tensors(&folder.path().join("optim.bpk")));
+    let is_kept = |name: &&String| ["momentum", "basis", "gains"].iter().any(|kept| name.ends_with(kept));
+    let kept: Vec<&String> = old.keys().filter(is_kept).collect();
+    // Four parameters, of which two are matrices with two sides.
+    assert_eq!(kept.len(), 4 + 2 * 2 * 2);
+    kept.into_iter().for_each(|name| assert_eq!(new[name], old[name], "{name}"));
+
+    // The next step leans the way that format 1's did.
+    let stored = step_from(&net, &Net::new(&device()).load_file(fixtures().join("kron-next.bpk")));
+    let next = migrated.train(net.clone(), &data(), 1);
+    let found = step_from(&net, &next);
+    let mean_product = found.iter().zip(&stored).map(|(a, b)| a * b).sum::<f64>() / found.len() as f64;
+    assert!(mean_product > 0.5 * rms(&found) * rms(&stored));
+    assert!(migrated.train(next, &data(), 20).score(&data()) < 0.5 * net.score(&data()));
 }
 
 /// A state of format 1 for a `[rows, columns]` matrix, whose squared gradients are all 4.

@@ -2,14 +2,14 @@
 
 use burn::module::Module;
 use burn::optim::{AdamConfig, GradientsParams, ModuleOptimizer};
-use burn::tensor::DType;
+use burn::tensor::{DType, Device};
 use faer::{Mat, Side};
 use nys_optim::NysKronConfig;
 
 use super::{config, random, ranks, tensor, updates};
 use crate::support::dense::*;
 use crate::support::net::linear;
-use crate::support::{assert_near, device, normals};
+use crate::support::{assert_near, device, normals, wide_device};
 
 /// Nesterov's Adam, as textbooks write it.
 pub struct Adam {
@@ -57,6 +57,12 @@ fn vectors_get_adams_update_with_adamws_setters() {
 
 #[test]
 fn with_a_covering_rank_it_is_the_dense_formula() {
+    follows_the_dense_formula(DType::F64, &wide_device(), 1e-3);
+    // One Gram matrix in f32 gives the smallest eigenvalues to a few percent.
+    follows_the_dense_formula(DType::F32, &device(), 5e-2);
+}
+
+fn follows_the_dense_formula(dtype: DType, device: &Device, tolerance: f64) {
     const ROWS: usize = 6;
     const COLUMNS: usize = 5;
     let whitener = |factor: &Matrix| {
@@ -71,7 +77,7 @@ fn with_a_covering_rank_it_is_the_dense_formula() {
         .map(|seed| &mixing * gaussian(seed + 30, ROWS, COLUMNS) * diagonal(&[1.0, 2.0, 3.0, 9.0, 0.3]))
         .collect();
     let config = config().with_refresh_interval(1).with_curvature_decay(0.8);
-    let (found, _) = updates(&config, grads.iter().map(|grad| upload(grad, DType::F32, &device())));
+    let (found, _) = updates(&config, grads.iter().map(|grad| upload(grad, dtype, device)));
 
     let mut adam = Adam::new(ROWS * COLUMNS);
     let (mut left, mut right) = (Mat::zeros(ROWS, ROWS), Mat::zeros(COLUMNS, COLUMNS));
@@ -86,7 +92,12 @@ fn with_a_covering_rank_it_is_the_dense_formula() {
         let whitened = whitener(&left) * &update * &scales * whitener(&right);
         adam_energy = 0.9 * adam_energy + update.squared_norm_l2();
         whitened_energy = 0.9 * whitened_energy + whitened.squared_norm_l2();
-        assert_near(&found, &entries(&(whitened * (adam_energy / whitened_energy).sqrt())), 1e-2, step);
+        assert_near(
+            &found,
+            &entries(&(whitened * (adam_energy / whitened_energy).sqrt())),
+            tolerance,
+            (dtype, step),
+        );
 
         let scaled = Mat::from_fn(ROWS, COLUMNS, |i, j| grad[(i, j)] / adam.size(i * COLUMNS + j)) * &scales;
         left = left * 0.8 + &scaled * scaled.transpose();

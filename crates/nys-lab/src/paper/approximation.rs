@@ -10,6 +10,7 @@ use nys_optim::{Objective, Sample};
 use serde::Serialize;
 
 use super::args::Args;
+use super::spectrum;
 use crate::data::known::KnownSet;
 use crate::output::median;
 use crate::plot::{Axis, Panel};
@@ -117,6 +118,7 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
             series,
         }
     };
+    results.figure("spectrum", &[spectrum::panel(&hessian, &mut operator)?], 1)?;
     results.table("approximation", &rows)?;
     results.figure(
         "approximation",

@@ -5,6 +5,7 @@ mod args;
 pub mod baselines;
 mod convex;
 mod networks;
+mod spectrum;
 
 use anyhow::Result;
 use burn::tensor::Device;

@@ -93,7 +93,7 @@ impl<M: Module + 'static, B: Clone + Send + 'static, O: ItemLazy + 'static> NysL
     }
 
     /// The `Learner`. A failed step stops training through `interrupter`, and shows in
-    /// [`NysModel::finish`]. Every parameter gets the scheduler's base rate.
+    /// [`NysModel::finish`] and in Burn's `LearningResult::error`. Every parameter gets the scheduler's base rate.
     pub fn init(
         self,
         model: M,
@@ -107,6 +107,7 @@ impl<M: Module + 'static, B: Clone + Send + 'static, O: ItemLazy + 'static> NysL
         let run = Run {
             adapter: adapter.clone(),
             data: self.data,
+            copies: Mutex::default(),
             loss: self.loss,
             replicas: self.replicas.map(Replicas::new),
             interrupter,

@@ -9,7 +9,6 @@ use burn::optim::{GradientsParams, ModuleOptimizer, MultiGradientsParams};
 use burn::tensor::Device;
 use burn::train::{InferenceStep, ItemLazy, TrainOutput, TrainStep};
 use nys_core::Error;
-use nys_core::internal::threads::lock;
 
 use super::run::Run;
 use crate::module::layout::{Layout, Leaves};
@@ -25,7 +24,7 @@ impl<M: Module, B: Clone, O> NysModel<M, B, O> {
     /// The trained model and the last step's report; or the error that stopped training, with the
     /// model from before the failed step.
     pub fn finish(self) -> StepResult<M> {
-        match lock(&self.run.outcome).clone() {
+        match self.run.result() {
             Ok(report) => Ok((self.model, report)),
             Err(error) => Err(StepError::new(self.model, error)),
         }
@@ -46,8 +45,9 @@ impl<M: Module, B: Clone, O> NysModel<M, B, O> {
             }
             (Some(layout), Some(replicas)) => {
                 let mut stepped = None;
-                let weights = replicas
-                    .meet(|| Some(Layout::flatten(stepped.insert(run.step(lr, model.clone()))).ok()?.1));
+                let weights = replicas.meet(&run.interrupter, || {
+                    Some(Layout::flatten(stepped.insert(run.step(lr, model.clone()))).ok()?.1)
+                });
                 match (stepped, weights) {
                     (Some(stepped), _) => stepped,
                     (None, Some(weights)) => {

@@ -5,9 +5,14 @@
 
 use std::cell::OnceCell;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Duration;
 
 use burn::tensor::Tensor;
+use burn::train::Interrupter;
 use nys_core::internal::threads::lock;
+
+/// How often a waiting replica looks whether training was stopped. Burn's `Interrupter` wakes nobody.
+const POLL: Duration = Duration::from_millis(50);
 
 pub(super) struct Replicas {
     attendance: Mutex<Attendance>,
@@ -43,19 +48,27 @@ impl Replicas {
         })
     }
 
-    /// Waits for every running replica. One of them calls `lead`, and all get its result.
-    pub fn meet(self: &Arc<Self>, lead: impl FnOnce() -> Option<Tensor<1>>) -> Option<Tensor<1>> {
+    /// Waits for every running replica. One of them calls `lead`, and all get its result. If training is
+    /// stopped meanwhile, the others may never come, and there is no result.
+    pub fn meet(
+        self: &Arc<Self>,
+        interrupter: &Interrupter,
+        lead: impl FnOnce() -> Option<Tensor<1>>,
+    ) -> Option<Tensor<1>> {
         MEMBERSHIP.with(|membership| {
             membership.get_or_init(|| Membership(self.clone()));
         });
         let mut attendance = lock(&self.attendance);
         let meeting = attendance.meetings;
         attendance.waiting += 1;
-        let incomplete = |attendance: &mut Attendance| {
-            attendance.meetings == meeting && attendance.waiting < attendance.running
-        };
-        let mut attendance =
-            self.changed.wait_while(attendance, incomplete).unwrap_or_else(PoisonError::into_inner);
+        while attendance.meetings == meeting && attendance.waiting < attendance.running {
+            if interrupter.should_stop() {
+                attendance.waiting -= 1;
+                return None;
+            }
+            attendance =
+                self.changed.wait_timeout(attendance, POLL).unwrap_or_else(PoisonError::into_inner).0;
+        }
         if attendance.meetings == meeting {
             (attendance.waiting, attendance.meetings) = (0, meeting + 1);
             attendance.weights = lead();

@@ -3,7 +3,9 @@
 use std::sync::{Arc, Mutex};
 
 use burn::data::dataloader::DataLoader;
+use burn::data::dataset::DatasetError;
 use burn::module::Module;
+use burn::tensor::Device;
 use burn::train::Interrupter;
 use nys_core::internal::threads::lock;
 use nys_core::{Error, Result};
@@ -11,18 +13,24 @@ use nys_core::{Error, Result};
 use super::checkpoint_adapter::{CheckpointAdapter, Method};
 use super::replicas::Replicas;
 use crate::module::batches::{Part, PartSource, TYPICAL_BATCH};
+use crate::module::isolate::isolated;
 use crate::module::layout::{Layout, Leaves};
 use crate::module::loss::Loss;
+use crate::whole_model::finite::unless_overflow;
 use crate::whole_model::objective::{Evaluation, mean};
 use crate::whole_model::report::{Report, StepError, StepResult};
 
 /// The user's loss, and the output for the metrics.
 pub(super) type TrainingPass<M, B, O> = Box<dyn Fn(&M, &B) -> (Loss, O) + Send + Sync>;
 
+type Loader<B> = Arc<dyn DataLoader<B>>;
+
 /// What all copies of the wrapped model share.
 pub(super) struct Run<M, B, O> {
     pub adapter: CheckpointAdapter,
-    pub data: Option<Arc<dyn DataLoader<B>>>,
+    pub data: Option<Loader<B>>,
+    /// Copies of `data` for this run's own passes, each with its device and its own workers.
+    pub copies: Mutex<Vec<(Device, Loader<B>)>>,
     pub loss: TrainingPass<M, B, O>,
     pub replicas: Option<Arc<Replicas>>,
     pub interrupter: Interrupter,
@@ -55,7 +63,7 @@ struct Shard<B> {
 impl<M: Module, B: Clone, O> Run<M, B, O> {
     /// A training pass, on whichever thread and device the `Learner` chose.
     pub fn note(&self, model: &M, batch: B) -> O {
-        lock(&self.round).before.get_or_insert_with(|| model.clone().train());
+        lock(&self.round).before.get_or_insert_with(|| isolated(model));
         // `NysSvrg` needs two gradients under the same dropout masks, and makes both itself.
         let leaves = if self.data.is_some() { Leaves::Constant } else { Leaves::Tracked };
         let flat = Layout::flatten(model);
@@ -69,7 +77,9 @@ impl<M: Module, B: Clone, O> Run<M, B, O> {
             })?;
             let part = Part { batch, samples, device: Some(layout.space.device().clone()) };
             if leaves == Leaves::Constant {
-                return Ok(Shard { part, loss: loss.value()?, gradient: None });
+                // Its step meets this loss again, and can tell bad data from a step that was too long.
+                let loss = unless_overflow(loss.value())?.unwrap_or(f64::MAX);
+                return Ok(Shard { part, loss, gradient: None });
             }
             let found = layout.differentiate(&local, loss)?;
             Ok(Shard { part, loss: found.loss, gradient: Some(found.gradient) })
@@ -107,7 +117,7 @@ impl<M: Module, B: Clone, O> Run<M, B, O> {
         };
         let parts: Vec<Part<B>> = shards.iter().map(|shard| shard.part.clone()).collect();
         let loss = |model: &M, batch: &B| (self.loss)(model, batch).0;
-        let data = self.data.as_ref().map(|data| data.to_device(&home));
+        let data = self.own_loader(&home);
         let source = data.as_ref().map_or_else(|| PartSource::single(parts.clone()), PartSource::new);
         match &mut *self.adapter.method() {
             Method::Svrg(optim) => optim.step_parts(lr, model, source, parts, loss),
@@ -124,10 +134,27 @@ impl<M: Module, B: Clone, O> Run<M, B, O> {
         }
     }
 
+    fn own_loader(&self, device: &Device) -> Option<Loader<B>> {
+        let mut copies = lock(&self.copies);
+        if let Some((_, copy)) = copies.iter().find(|(home, _)| home == device) {
+            return Some(copy.clone());
+        }
+        let copy = self.data.as_ref()?.to_device(device);
+        copies.push((device.clone(), copy.clone()));
+        Some(copy)
+    }
+
+    /// The last report, or the first error: ours, or else Burn's own.
+    pub fn result(&self) -> Result<Report> {
+        let report = lock(&self.outcome).clone()?;
+        self.interrupter.error().map_or(Ok(report), |error| Err(Error::Learner(error.to_string())))
+    }
+
     pub fn fail(&self, error: Error) {
         let mut outcome = lock(&self.outcome);
         if outcome.is_ok() {
-            self.interrupter.stop(Some(&error.to_string()));
+            // Of Burn's errors, only this kind can hold another crate's.
+            self.interrupter.fail(DatasetError::new(error.clone()));
             *outcome = Err(error);
         }
     }

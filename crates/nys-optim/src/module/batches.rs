@@ -18,6 +18,12 @@ pub trait Batches {
 
     /// Every batch once. A run resumes exactly if the order depends on `seed` alone.
     fn pass(&self, seed: Seed) -> Pass<'_, Self::Batch>;
+
+    /// The same data, for passes that must not wait for those over `self`. Optimizers open a pass while
+    /// another is half read. The default, `None`, says that this is safe.
+    fn independent_copy(&self) -> Option<Box<dyn Batches<Batch = Self::Batch> + '_>> {
+        None
+    }
 }
 
 impl<B: Clone> Batches for [(B, usize)] {
@@ -72,6 +78,10 @@ impl<B: Clone> Batches for std::sync::Arc<dyn burn::data::dataloader::DataLoader
             let before = std::mem::replace(&mut seen, batches.progress().items_processed);
             Some(batch.map(|batch| (batch, seen.saturating_sub(before))))
         }))
+    }
+
+    fn independent_copy(&self) -> Option<Box<dyn Batches<Batch = B> + '_>> {
+        Some(Box::new(self.slice(0, self.num_items())))
     }
 }
 

@@ -9,8 +9,10 @@ use nys_core::{Curvature, Result, Seed, Space};
 use super::batches::{Batches, Part, PartSource};
 use super::differences::DifferenceCurvature;
 use super::evaluator::Evaluator;
+use super::isolate::isolated;
 use super::layout::Layout;
 use super::loss::Loss;
+use super::nested_passes::NestedPasses;
 
 /// The Hessian or the Gauss-Newton matrix of a module's loss: the closure's [`Loss`] decides which.
 ///
@@ -49,7 +51,7 @@ impl<'a> ModuleCurvature<'a> {
         data: &(impl Batches<Batch = B> + ?Sized),
         mut loss: impl FnMut(&M, &B) -> L + 'a,
     ) -> Result<Self> {
-        let parts = PartSource::new(data).take(usize::MAX, Seed::new(0))?;
+        let parts = PartSource::new(&NestedPasses::new(data)).take(usize::MAX, Seed::new(0))?;
         Self::build(model, parts, move |model, batch| loss(model, batch).into())
     }
 
@@ -60,7 +62,7 @@ impl<'a> ModuleCurvature<'a> {
     ) -> Result<Self> {
         let (layout, weights) = Layout::flatten(model)?;
         layout.space.verify()?;
-        let evaluator = Rc::new(Evaluator::new(model.clone().train(), layout, None, loss)?);
+        let evaluator = Rc::new(Evaluator::new(isolated(model), layout, None, loss)?);
         let products = DifferenceCurvature::new(evaluator.clone(), weights, parts, Seed::new(0))?;
         evaluator.release();
         Ok(Self { products: Box::new(products), release: Box::new(move || evaluator.release()) })

@@ -10,7 +10,7 @@ use nys_core::{Curvature, Error, Result, Seed, Space};
 use super::batches::Part;
 use super::evaluator::Evaluator;
 use super::layout::Leaves;
-use crate::whole_model::finite::{check_finite, finite};
+use crate::whole_model::finite::{check_finite, finite, unless_overflow};
 use crate::whole_model::objective::no_samples;
 
 /// Each trial step of the calibration is this much shorter than the last.
@@ -85,8 +85,19 @@ impl<'a, M: Module, B> DifferenceCurvature<'a, M, B> {
         Ok(())
     }
 
-    /// The derivative along `direction` of a part's gradient or, for Gauss-Newton, of its outputs.
-    fn difference(&self, index: usize, direction: &Tensor<1>, step: f64) -> Result<Tensor<1>> {
+    /// The derivative along `direction` of a part's gradient or, for Gauss-Newton, of its outputs. The `step`
+    /// is shortened while it leaves the loss's domain.
+    fn difference(&self, index: usize, direction: &Tensor<1>, mut step: f64) -> Result<Tensor<1>> {
+        for _ in 0..TRIALS {
+            if let Some(found) = unless_overflow(self.central_difference(index, direction, step))? {
+                return Ok(found);
+            }
+            step /= SHRINK;
+        }
+        self.central_difference(index, direction, step)
+    }
+
+    fn central_difference(&self, index: usize, direction: &Tensor<1>, step: f64) -> Result<Tensor<1>> {
         let (part, seed) = (&self.parts[index], self.seed.child(index as u64));
         let response = |step: f64| -> Result<Tensor<1>> {
             let weights = direction.clone() * step + self.weights.clone();

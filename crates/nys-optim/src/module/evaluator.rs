@@ -9,6 +9,7 @@ use nys_core::internal::host::to_host;
 use nys_core::{Error, Result, Seed};
 
 use super::batches::Part;
+use super::isolate::isolated;
 use super::layout::{Layout, Leaves};
 use super::loss::Loss;
 use crate::whole_model::objective::Evaluation;
@@ -56,8 +57,7 @@ impl<'a, M: Module, B> Evaluator<'a, M, B> {
     ) -> Result<(Loss, M)> {
         let home = self.layout.space.device();
         let device = part.device.as_ref().unwrap_or(home);
-        // A clone shares running statistics with its original; `train` gives it its own.
-        let mut model = self.model.borrow().clone().train();
+        let mut model = isolated(&*self.model.borrow());
         if device != home {
             model = model.fork(&device.clone().autodiff());
         }

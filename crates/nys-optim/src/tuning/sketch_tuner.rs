@@ -8,8 +8,7 @@ use nys_core::{Curvature, Preconditioner, Result, Sketch, SketchConfig, Space};
 use serde::{Deserialize, Serialize};
 
 use super::cost::refresh_cost;
-use super::rank::FIRST_RANK;
-use super::rank::{SMALLEST_RANK, next_rank};
+use super::rank::{FIRST_RANK, SMALLEST_RANK, next_rank};
 use super::request::SketchRequest;
 use crate::whole_model::budget::{check_budget, sketch_bytes};
 use crate::whole_model::objective::{Objective, Sample};

@@ -13,3 +13,12 @@ pub(crate) fn finite(value: f64, what: &'static str) -> Result<f64> {
 pub(crate) fn check_finite(vector: &Tensor<1>, what: &'static str) -> Result<()> {
     finite(dot(vector, vector)?, what).map(drop)
 }
+
+/// `None` in place of an error that a NaN or an infinity caused. This is for points that the optimizer chose
+/// to try: it has stepped too far, and the user has done nothing wrong.
+pub(crate) fn unless_overflow<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::NonFinite(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}

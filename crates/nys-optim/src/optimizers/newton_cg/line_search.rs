@@ -4,6 +4,7 @@ use burn::tensor::Tensor;
 use nys_core::internal::products::dot;
 use nys_core::{Result, Seed};
 
+use crate::whole_model::finite::unless_overflow;
 use crate::whole_model::objective::Objective;
 use crate::whole_model::penalised::{PenalisedObjective, Point};
 
@@ -39,11 +40,16 @@ pub(super) fn search<O: Objective>(
     if slope >= 0.0 {
         return Ok(None);
     }
-    let at = |step: f64| problem.full_gradient(&(direction.clone() * step + start.weights.clone()), seed);
+    let at = |step: f64| {
+        unless_overflow(problem.full_gradient(&(direction.clone() * step + start.weights.clone()), seed))
+    };
     let noise = problem.noise(start.loss);
     let mut step = first;
     for trial in 0..TRIALS {
-        let point = at(step)?;
+        let Some(point) = at(step)? else {
+            step *= BLIND_SHRINK;
+            continue;
+        };
         let (rise, end_slope) = (point.loss - start.loss, dot(&point.gradient, direction)?);
         // Near the minimum the loss drowns in rounding long before the slope does.
         let falls = if rise.abs() > noise {
@@ -60,8 +66,7 @@ pub(super) fn search<O: Objective>(
                     LONGEST_STRETCH
                 };
                 let longer = step * stretch;
-                let farther = at(longer)?;
-                if farther.loss < point.loss {
+                if let Some(farther) = at(longer)?.filter(|farther| farther.loss < point.loss) {
                     return Ok(Some((farther, longer)));
                 }
             }

@@ -4,8 +4,8 @@ use std::ops::ControlFlow;
 
 use burn::module::Module;
 use burn::tensor::Tensor;
-use nys_core::Result;
 use nys_core::internal::checks::check_count;
+use nys_core::{Result, Seed};
 
 use super::algorithm::pass_seed;
 use super::config::NysNewtonCgConfig;
@@ -85,8 +85,16 @@ impl NysNewtonCg {
         if let Err(error) = check_count("max_epochs", max_epochs) {
             return Err(StepError::new(model, error));
         }
+        // A loader may give other batches in each pass, and the line search needs one function.
+        let load =
+            |copy: Box<dyn Batches<Batch = B> + '_>| copy.pass(Seed::new(0)).collect::<Result<Vec<_>>>();
+        let held = match data.independent_copy().map(load).transpose() {
+            Ok(held) => held,
+            Err(error) => return Err(StepError::new(model, error)),
+        };
         repeat(model, max_epochs, |model| {
-            self.step_on(model, PartSource::new(data), |model, batch| loss(model, batch).into())
+            let source = held.as_ref().map_or_else(|| PartSource::new(data), PartSource::new);
+            self.step_on(model, source, |model, batch| loss(model, batch).into())
         })
     }
 

@@ -60,9 +60,11 @@ impl SgdState {
         weights: Tensor<1>,
         batch: &(O::Batch, usize),
     ) -> Result<(Tensor<1>, Report)> {
-        let (weights, undone) = self.close_interval_if_due(config, weights);
-        let (weights, report) = self.iterate(config, problem, lr, weights, batch)?;
-        Ok((weights, Report { undone, epochs: self.tuner.ledger.refreshes - 1, ..report }))
+        self.or_from_fallback(config, weights, self.fallback.clone(), |state, weights| {
+            let (weights, undone) = state.close_interval_if_due(config, weights);
+            let (weights, report) = state.iterate(config, problem, lr, weights, batch)?;
+            Ok((weights, Report { undone, epochs: state.tuner.ledger.refreshes - 1, ..report }))
+        })
     }
 
     /// One pass over the data, judged by the whole loss.
@@ -74,15 +76,17 @@ impl SgdState {
         start: Tensor<1>,
     ) -> Result<(Tensor<1>, Report)> {
         let (mut weights, mut report) = (start.clone(), Report::default());
-        let (mut loss, mut refreshed) = (0.0, false);
+        let (mut loss, mut refreshed, mut undone) = (0.0, false, false);
         for batch in problem.objective.batches(problem.seed(Stream::BatchOrder, self.counters.passes)) {
             let batch = batch?;
-            (weights, report) = self.iterate(config, problem, lr, weights, &batch)?;
+            let iterate = |state: &mut Self, weights| state.iterate(config, problem, lr, weights, &batch);
+            (weights, report) = self.or_from_fallback(config, weights, Some(start.clone()), iterate)?;
+            undone |= report.undone;
             loss += report.loss * batch.1 as f64 / problem.objective.samples() as f64;
             refreshed |= report.refreshed;
         }
         self.counters.passes += 1;
-        report = Report { loss, refreshed, epochs: self.counters.passes, ..report };
+        report = Report { loss, refreshed, undone, epochs: self.counters.passes, ..report };
         if config.shared.tolerance > 0.0 {
             weights = self.close_pass(config, problem, start, weights, &mut report)?;
         }

@@ -9,7 +9,7 @@ use super::config::NysSgdConfig;
 use super::state::SgdState;
 use crate::tuning::request::SketchRequest;
 use crate::tuning::step::smoothness;
-use crate::whole_model::finite::finite;
+use crate::whole_model::finite::{check_finite, finite, unless_overflow};
 use crate::whole_model::objective::{Evaluation, Objective};
 use crate::whole_model::penalised::PenalisedObjective;
 use crate::whole_model::report::Report;
@@ -147,7 +147,8 @@ impl SgdState {
         let before = problem.loss(weights, batch, seed)?;
         for _ in 0..MOST_SHORTENINGS {
             let trial = direction.clone() / -self.counters.smoothness + weights.clone();
-            if problem.loss(&trial, batch, seed)? <= before + problem.noise(before) {
+            let after = unless_overflow(problem.loss(&trial, batch, seed))?;
+            if after.is_some_and(|after| after <= before + problem.noise(before)) {
                 break;
             }
             self.counters.smoothness *= 2.0;
@@ -200,16 +201,47 @@ impl SgdState {
         report: &mut Report,
     ) -> Result<Tensor<1>> {
         let seed = problem.seed(Stream::FullPass, 0);
-        let mut point = problem.full_gradient(&end, seed)?;
-        if config.auto_step && self.counters.limit.is_some_and(|limit| point.loss > limit) {
-            self.fallback = Some(start);
-            point = problem.full_gradient(&self.undo(end), seed)?;
-            report.undone = true;
-        }
+        let found = problem.full_gradient(&end, seed);
+        let point = if config.auto_step {
+            let limit = self.counters.limit.unwrap_or(f64::MAX);
+            unless_overflow(found)?.filter(|point| point.loss <= limit)
+        } else {
+            Some(found?)
+        };
+        report.undone |= point.is_none();
+        let point = match point {
+            Some(point) => point,
+            None => {
+                self.fallback = Some(start);
+                problem.full_gradient(&self.undo(end), seed)?
+            }
+        };
         self.counters.limit = Some(point.loss);
         self.counters.progress.observe(problem, &point);
         self.counters.progress.judge(problem, &point, report)?;
         Ok(point.weights)
+    }
+
+    /// Runs `step` from `weights`. If the automatic step has led to where the loss is not finite, runs it from
+    /// `fallback` with half the step instead. Data that is at fault fails there too.
+    pub(super) fn or_from_fallback(
+        &mut self,
+        config: &NysSgdConfig,
+        weights: Tensor<1>,
+        fallback: Option<Tensor<1>>,
+        step: impl Fn(&mut Self, Tensor<1>) -> Result<(Tensor<1>, Report)>,
+    ) -> Result<(Tensor<1>, Report)> {
+        let Some(fallback) = fallback.filter(|_| config.auto_step) else { return step(self, weights) };
+        let before = self.clone();
+        if let Some(stepped) = unless_overflow(step(self, weights.clone()))? {
+            return Ok(stepped);
+        }
+        check_finite(&weights, "model")?;
+        *self = before;
+        self.counters.halvings.halve();
+        self.velocity = None;
+        let (weights, report) = step(self, fallback)?;
+        Ok((weights, Report { undone: true, ..report }))
     }
 
     fn undo(&mut self, weights: Tensor<1>) -> Tensor<1> {

@@ -11,6 +11,7 @@ use super::config::NysSgdConfig;
 use super::state::SgdState;
 use crate::module::batches::{Batches, Part, PartSource, TYPICAL_BATCH};
 use crate::module::loss::Loss;
+use crate::module::nested_passes::NestedPasses;
 use crate::whole_model::objective::{Evaluation, Objective};
 use crate::whole_model::record::record_methods;
 use crate::whole_model::report::{Report, StepResult};
@@ -79,7 +80,8 @@ impl NysSgd {
         mut loss: impl FnMut(&M, &B) -> L,
     ) -> StepResult<M> {
         let batch = vec![Part { batch: batch.clone(), samples: TYPICAL_BATCH, device: None }];
-        self.step_parts(lr, model, PartSource::new(data), batch, None, |model, batch| {
+        let data = NestedPasses::new(data);
+        self.step_parts(lr, model, PartSource::new(&data), batch, None, |model, batch| {
             loss(model, batch).into()
         })
     }

@@ -4,7 +4,6 @@ use burn::tensor::Tensor;
 use nys_core::{Error, Result};
 
 use super::config::{NysSvrgConfig, Snapshot};
-use super::guard::has_diverged;
 use super::state::SvrgState;
 use crate::burnpack::unusable;
 use crate::whole_model::objective::Objective;
@@ -39,15 +38,17 @@ impl SvrgState {
             // Line 11: `v`, the batch's gradient less its gradient at the snapshot, plus the full one.
             let seed =
                 problem.seed(Stream::BatchNoise, self.counters.epochs).child(self.counters.position as u64);
-            let found = problem.corrected_gradient(&weights, &snapshot, &batch, seed)?;
-            // Lines 12 and 13: `w -= eta B v`.
-            step_size = self.step_size(config, lr);
-            weights = self.tuner.precondition(found.gradient)? * -step_size + weights;
-            // Line 15: the next snapshot.
-            let is_last = self.count_iterate(config, problem, &weights, samples);
-            let diverged = has_diverged(config, found.loss, &snapshot);
-            if is_last || diverged {
-                let candidate = Some(self.next_snapshot(weights)).filter(|_| !diverged);
+            let found = problem.corrected_gradient(&weights, &snapshot, &batch, seed);
+            let (mut ends, mut candidate) = (true, None);
+            if let Some(found) = self.unless_diverged(config, found, &snapshot)? {
+                // Lines 12 and 13: `w -= eta B v`.
+                step_size = self.step_size(config, lr);
+                weights = self.tuner.precondition(found.gradient)? * -step_size + weights;
+                // Line 15: the next snapshot.
+                ends = self.count_iterate(config, problem, &weights, samples);
+                candidate = ends.then(|| self.next_snapshot(weights.clone()));
+            }
+            if ends {
                 (snapshot, undone) = self.close_epoch(config, problem, snapshot, candidate)?;
                 weights = snapshot.weights.clone();
                 self.rewind();

@@ -9,7 +9,8 @@ use super::state::SvrgState;
 use crate::tuning::cost::svrg_epoch_cost;
 use crate::tuning::request::{CURVATURE_SAMPLES, SketchRequest};
 use crate::tuning::step::smoothness;
-use crate::whole_model::objective::Objective;
+use crate::whole_model::finite::unless_overflow;
+use crate::whole_model::objective::{Evaluation, Objective};
 use crate::whole_model::penalised::{PenalisedObjective, Point};
 use crate::whole_model::stream::Stream;
 
@@ -29,11 +30,23 @@ const EARLY_REFRESHES: usize = 2;
 const EAGER_EARNINGS: f64 = 1.5;
 const USUAL_EARNINGS: f64 = 0.25;
 
-pub(super) fn has_diverged(config: &NysSvrgConfig, batch_loss: f64, snapshot: &Point) -> bool {
-    config.auto_step && batch_loss > DIVERGED * snapshot.loss.abs().max(1.0)
-}
-
 impl SvrgState {
+    /// What a batch gave, or `None` if the automatic step has led to a loss that is huge or not finite. Data
+    /// that is at fault then fails in the snapshot's full gradient.
+    pub(super) fn unless_diverged(
+        &self,
+        config: &NysSvrgConfig,
+        found: Result<Evaluation>,
+        snapshot: &Point,
+    ) -> Result<Option<Evaluation>> {
+        let limit = DIVERGED * snapshot.loss.abs().max(1.0);
+        if !config.auto_step {
+            return found.map(Some);
+        }
+        let found = if self.counters.position == 0 { Some(found?) } else { unless_overflow(found)? };
+        Ok(found.filter(|found| found.loss <= limit))
+    }
+
     pub(super) fn step_size(&self, config: &NysSvrgConfig, lr: f64) -> f64 {
         let counters = &self.counters;
         if config.auto_step { lr * SAFETY * counters.halvings.factor() / counters.smoothness } else { lr }
@@ -91,7 +104,8 @@ impl SvrgState {
         let counters = &mut self.counters;
         counters.epochs += 1;
         let seed = problem.seed(Stream::FullPass, counters.epochs);
-        let after = candidate.map(|weights| problem.full_gradient(&weights, seed)).transpose()?;
+        let after = candidate.map(|weights| problem.full_gradient(&weights, seed)).transpose();
+        let after = if config.auto_step { unless_overflow(after)?.flatten() } else { after? };
         let is_good = |after: &Point, before: &Point| {
             !config.auto_step || after.loss <= before.loss + problem.noise(before.loss)
         };

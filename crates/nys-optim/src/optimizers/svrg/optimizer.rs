@@ -12,6 +12,7 @@ use super::config::NysSvrgConfig;
 use super::state::SvrgState;
 use crate::module::batches::{Batches, PartSource};
 use crate::module::loss::Loss;
+use crate::module::nested_passes::NestedPasses;
 use crate::whole_model::objective::Objective;
 use crate::whole_model::progress::repeat;
 use crate::whole_model::record::record_methods;
@@ -63,6 +64,7 @@ impl NysSvrg {
         max_epochs: usize,
         mut loss: impl FnMut(&M, &B) -> L,
     ) -> StepResult<M> {
+        let data = &NestedPasses::new(data);
         match check_count("max_epochs", max_epochs) {
             Ok(()) => repeat(model, max_epochs, |model| self.epoch(lr, model, data, &mut loss)),
             Err(error) => Err(StepError::new(model, error)),
@@ -95,7 +97,8 @@ impl NysSvrg {
         let config = &self.config;
         let settings = check_count("count", count).and(config.checked(lr));
         let loss = |model: &M, batch: &B| loss(model, batch).into();
-        self.store.on_module(settings, model, PartSource::new(data), loss, |state, problem, weights| {
+        let data = NestedPasses::new(data);
+        self.store.on_module(settings, model, PartSource::new(&data), loss, |state, problem, weights| {
             state.steps(config, problem, lr, weights, count)
         })
     }
