@@ -9,15 +9,16 @@ use nys_optim::NysKronConfig;
 use crate::support::dense::{gaussian, upload};
 use crate::support::device;
 
-/// Runs `work` on a recording device, and returns how many operations it recorded that compute something.
-fn record(work: impl FnOnce(&Device)) -> usize {
+/// Runs `work` on a recording device, and returns the operations that it recorded, but for views and their like, which
+/// launch nothing.
+fn record(work: impl FnOnce(&Device)) -> Vec<String> {
     let device = Device::capture();
     let captured = device.capture_scope(|scope| {
         work(&device);
         scope.complete([], [])
     });
     let computes = |operation: &String| {
-        let views = ["Reshape(", "SwapDims(", "Permute(", "Expand(", "Drop(", "Init("];
+        let views = ["Reshape(", "SwapDims(", "Permute(", "Expand(", "Drop(", "Init(", "Empty("];
         !views.iter().any(|view| operation.contains(view))
     };
     captured
@@ -27,7 +28,7 @@ fn record(work: impl FnOnce(&Device)) -> usize {
         .iter()
         .map(|operation| format!("{operation:?}"))
         .filter(computes)
-        .count()
+        .collect()
 }
 
 #[test]
@@ -40,12 +41,12 @@ fn applying_the_preconditioner_reads_nothing_back() {
         let result = Preconditioner::new(sketch, 0.1).unwrap().apply(space.zeros()).unwrap();
         assert!(to_host(result).is_err(), "this device must refuse reads");
     });
-    assert!(operations > 3);
+    assert!(operations.len() > 3);
 }
 
-/// The mean operations in a step of `optim` between two of NysKron's refreshes, on a matrix. Views, which
-/// launch nothing, are left out.
-fn operations_in_a_step<O: Optimizer>(optim: O) -> f64 {
+/// The mean operations in a step of `optim` on a matrix, between two of NysKron's refreshes: all of them,
+/// and the products and reductions among them. Fusion merges the others.
+fn operations_in_a_step<O: Optimizer>(optim: O) -> [f64; 2] {
     const STEPS: usize = 8;
     let grad = upload(&gaussian(0, 40, 30), DType::F32, &device());
     let step = |state| optim.step(0.1, grad.zeros_like(), grad.clone(), state).1;
@@ -69,13 +70,17 @@ fn operations_in_a_step<O: Optimizer>(optim: O) -> f64 {
         assert_eq!(reads(), before);
         assert!(to_host(weights).is_err(), "this device must refuse reads");
     });
-    operations as f64 / STEPS as f64
+    let is_heavy = |operation: &&String| {
+        ["Matmul(", "Sum(", "SumDim(", "MaxDim("].iter().any(|name| operation.contains(name))
+    };
+    [operations.len(), operations.iter().filter(is_heavy).count()].map(|count| count as f64 / STEPS as f64)
 }
 
 #[test]
 fn kron_takes_few_operations_and_no_wait_between_refreshes() {
     let adamw = operations_in_a_step(AdamWConfig::new().build());
     let kron = operations_in_a_step(NysKronConfig::new().build().unwrap());
-    println!("operations in a step: AdamW {adamw}, NysKron {kron}");
-    assert!(adamw >= 10.0 && kron <= 3.5 * adamw, "AdamW {adamw}, NysKron {kron}");
+    println!("operations in a step: AdamW {adamw:?}, NysKron {kron:?}");
+    assert_eq!(adamw, [15.0, 0.0]);
+    assert!(kron[0] <= 48.0 && (4.0..=9.0).contains(&kron[1]), "{kron:?}");
 }
