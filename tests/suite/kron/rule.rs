@@ -58,8 +58,7 @@ fn vectors_get_adams_update_with_adamws_setters() {
 #[test]
 fn with_a_covering_rank_it_is_the_dense_formula() {
     follows_the_dense_formula(DType::F64, &wide_device(), 1e-3);
-    // One Gram matrix in f32 gives the smallest eigenvalues to a few percent.
-    follows_the_dense_formula(DType::F32, &device(), 5e-2);
+    follows_the_dense_formula(DType::F32, &device(), 5e-3);
 }
 
 fn follows_the_dense_formula(dtype: DType, device: &Device, tolerance: f64) {
@@ -90,8 +89,10 @@ fn follows_the_dense_formula(dtype: DType, device: &Device, tolerance: f64) {
         let scales = diagonal(&sums.iter().map(|sum| (sum / mean).powf(0.25)).collect::<Vec<_>>());
         let update = from_rows(&adam.update(&entries(grad)), COLUMNS);
         let whitened = whitener(&left) * &update * &scales * whitener(&right);
-        adam_energy = 0.9 * adam_energy + update.squared_norm_l2();
-        whitened_energy = 0.9 * whitened_energy + whitened.squared_norm_l2();
+        // The running norms are taken before Adam's corrections for a short history.
+        let weight = (1.0 - adam.beta_1.powi(adam.steps + 1)).powi(2) / (1.0 - adam.beta_2.powi(adam.steps));
+        adam_energy = 0.9 * adam_energy + weight * update.squared_norm_l2();
+        whitened_energy = 0.9 * whitened_energy + weight * whitened.squared_norm_l2();
         assert_near(
             &found,
             &entries(&(whitened * (adam_energy / whitened_energy).sqrt())),
