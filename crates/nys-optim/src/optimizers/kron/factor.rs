@@ -4,10 +4,11 @@
 //! only eigenvalues above a thousandth of the largest, which one Gram matrix gives.
 
 use burn::tensor::Tensor;
-use faer::{Mat, MatRef, Side};
+use faer::{Mat, MatRef};
 use nys_core::internal::products::long_matmul;
 use nys_core::{Seed, Space};
 
+use super::algebra::{divide_by_root, eigenpairs, product};
 use super::plan::TINY;
 
 /// The eigenvalues that a sketch leaves out count as at least this share of the largest. So whitening
@@ -131,18 +132,17 @@ impl Spectrum {
         // `Y` is this times the stack.
         let shifted =
             Mat::from_fn(rank, 2 * rank, |i, j| f64::from(j == i) + shift * f64::from(j == rank + i));
-        let with_stack = &shifted * gram;
+        let with_stack = product(shifted.as_ref(), gram);
         let core = with_stack.subcols(rank, rank);
         // Test vectors that depend on each other would leave the core singular.
         let core = (core + core.transpose()) * 0.5 + Mat::<f64>::identity(rank, rank) * (SHIFT * shift);
 
         // The approximation is `R' R`, where `R` is `root` times the stack.
-        let mut root = shifted;
-        core.llt(Side::Lower).ok()?.L().solve_lower_triangular_in_place(root.as_mut());
-        let eigen = (&root * gram * root.transpose()).self_adjoint_eigen(Side::Lower).ok()?;
-        let falling: Vec<f64> =
-            eigen.S().column_vector().iter().rev().map(|value| value.max(shift)).collect();
-        let rotated = eigen.U().reverse_cols().transpose() * root;
+        let root = divide_by_root(core, shifted)?;
+        let root_gram = product(product(root.as_ref(), gram).as_ref(), root.transpose());
+        let (falling, vectors) = eigenpairs(root_gram.as_ref())?;
+        let falling: Vec<f64> = falling.into_iter().map(|value| value.max(shift)).collect();
+        let rotated = product(vectors.as_ref(), root.as_ref());
         Some(Self {
             mix: Mat::from_fn(rank, 2 * rank, |i, j| rotated[(i, j)] / falling[i].sqrt()),
             values: falling.iter().map(|value| value - shift).collect(),

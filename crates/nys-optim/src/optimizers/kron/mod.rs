@@ -4,6 +4,7 @@
 //! A step follows a `Plan`, by the kernel in `host` or by the operations in `tensors`. Now and then
 //! it ends with a `review`.
 
+mod algebra;
 mod config;
 mod factor;
 mod fields;
