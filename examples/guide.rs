@@ -35,11 +35,12 @@ fn main() -> Result<(), Box<dyn Error>> {
     let after = training("kron").num_epochs(3).launch(learner(kron)).model;
     let (adamw_loss, _) = before.score(&test_digits, &device);
     let (kron_loss, _) = after.score(&test_digits, &device);
-    println!("test loss after 3 epochs: AdamW {adamw_loss:.3}, NysKron {kron_loss:.3}");
 
     let kron = NysKronConfig::new().init();
     let resumed = training("kron").checkpoint(3).num_epochs(5).launch(learner(kron)).model;
-    println!("after 5 epochs: {:.3}", resumed.score(&test_digits, &device).0);
+
+    println!("test loss after 3 epochs: AdamW {adamw_loss:.3}, NysKron {kron_loss:.3}");
+    println!("NysKron, resumed to 5 epochs: {:.3}", resumed.score(&test_digits, &device).0);
 
     let mut model = Classifier::new(&device);
     let mut optim = NysSgdConfig::new().init();
@@ -49,6 +50,6 @@ fn main() -> Result<(), Box<dyn Error>> {
         let loss = |model: &Classifier| Loss::cross_entropy(model.logits(pixels.clone()), labels.clone());
         (model, report) = optim.step(1.0, model, loss)?;
     }
-    println!("loss {:.3}, rank {}, step {:.3}", report.loss, report.rank, report.step_size);
+    println!("NysSgd: loss {:.3}, rank {}, step {:.3}", report.loss, report.rank, report.step_size);
     Ok(())
 }
