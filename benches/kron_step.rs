@@ -17,7 +17,7 @@ use nys_optim::{NysKronConfig, NysKronState};
 /// What a matrix's gradients are like.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Kind {
-    /// Their spectrum leaves the automatic rank at 16.
+    /// They touch every row, and the rank is automatic.
     Dense,
     /// As `Dense`, at the rank of 32 that the automatic one may grow to.
     Grown,
