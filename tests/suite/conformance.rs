@@ -102,7 +102,8 @@ fn lora_trains_its_adapters_alone() {
 #[test]
 fn batch_norm_statistics_move_exactly_once_a_step() {
     let data = batches(&[32], &device());
-    for kind in ALL {
+    // Newton-CG settles them instead, which `everyday` tests.
+    for kind in ALL.into_iter().filter(|&kind| kind != Kind::NewtonCg) {
         let (mut trainer, mut net) = (Trainer::new(kind), Net::new(&device()).with_norm(&device()));
         for step in 0..6 {
             let once = net.clone().train();

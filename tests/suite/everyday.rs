@@ -12,8 +12,8 @@ use nys_optim::*;
 
 use crate::learner::{Item, Loader, Stack, epochs, items, launch};
 use crate::support::net::*;
-use crate::support::trainer::{CLOSURE, Trainer};
-use crate::support::{device, host};
+use crate::support::trainer::{CLOSURE, Kind, Trainer};
+use crate::support::{assert_near, device, host};
 
 /// Enough batches of two to fill a loader's queue of 100.
 const ITEMS: usize = 260;
@@ -81,6 +81,19 @@ fn a_learner_that_burn_aborts_is_no_success() {
     let ((loader, _), folder) = (with_workers(8, Some(5)), tempfile::tempdir().unwrap());
     let error = launch(false, Net::new(&device()), folder.path(), &loader, epochs(2)).unwrap_err().error;
     assert!(matches!(error, Error::Learner(_)) && error.to_string().contains("unreadable row"), "{error}");
+}
+
+#[test]
+fn newton_cg_leaves_batch_norm_with_the_datas_statistics() {
+    let data = batches(&[8, 24], &device());
+    let net = Trainer::new(Kind::NewtonCg).train(Net::new(&device()).with_norm(&device()), &data, 2);
+    let of_batch = |((x, _), samples): &(Batch, usize)| {
+        let (variance, mean) = net.first.forward(x.clone()).var_mean_bias(0);
+        Tensor::cat(vec![mean, variance], 1) * (*samples as f64 / 32.0)
+    };
+    // Scale and shift come first, then the two statistics.
+    let expected = host(of_batch(&data[0]) + of_batch(&data[1]));
+    assert_near(&floats(&net.norm)[2 * HIDDEN..], &expected, 1e-3, "mean and variance");
 }
 
 type Number = Param<Tensor<1>>;

@@ -9,4 +9,5 @@ pub(crate) mod layout;
 pub(crate) mod loss;
 pub(crate) mod nested_passes;
 pub(crate) mod objective;
+mod statistics;
 pub(crate) mod step;

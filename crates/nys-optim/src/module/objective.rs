@@ -11,6 +11,7 @@ use super::batches::{Part, PartSource};
 use super::differences::DifferenceCurvature;
 use super::evaluator::Evaluator;
 use super::layout::Leaves;
+use super::statistics::Statistics;
 use crate::whole_model::finite::check_finite;
 use crate::whole_model::objective::{Evaluation, Objective, Pass, Sample, mean};
 
@@ -35,15 +36,30 @@ impl<'a, M: Module, B: Clone> ModuleObjective<'a, M, B> {
         self.known.set(evaluation);
     }
 
-    /// Moves the running statistics once, for a method that makes no training pass of its own.
-    pub fn track_statistics(&self, weights: &Tensor<1>, seed: Seed) -> Result<()> {
-        if self.evaluator.layout.signature.trainable.contains(&false) {
-            for part in self.data.take(1, seed)? {
-                let (loss, model) = self.evaluator.forward(weights, &part, seed, Leaves::Constant)?;
-                loss.value()?;
-                self.evaluator.adopt(model);
-            }
+    /// Sets the running statistics to the whole data set's at `weights`. A method that takes few steps would
+    /// leave them far behind, if each moved them once.
+    pub fn settle_statistics(&self, weights: &Tensor<1>, seed: Seed) -> Result<()> {
+        if !self.evaluator.layout.signature.trainable.contains(&false) {
+            return Ok(());
         }
+        let model = self.evaluator.model();
+        let (start, mut settled) = (Statistics::of(&model), Statistics::default());
+        let parts = self.data.take(usize::MAX, seed)?;
+        let samples: usize = parts.iter().map(|part| part.samples).sum();
+        for (index, part) in (0..).zip(&parts) {
+            let pass = || -> Result<Statistics> {
+                let (loss, passed) =
+                    self.evaluator.forward(weights, part, seed.child(index), Leaves::Constant)?;
+                loss.value()?;
+                let statistics = Statistics::of(&passed);
+                self.evaluator.adopt(passed);
+                Ok(statistics)
+            };
+            let (once, twice) = (pass()?, pass()?);
+            settled.add_move(&start, start.limit(&once, &twice)?, part.samples as f64 / samples as f64);
+            self.evaluator.adopt(model.clone());
+        }
+        self.evaluator.adopt(settled.write(&model));
         Ok(())
     }
 

@@ -134,7 +134,9 @@ impl NysNewtonCg {
             // The closure may have changed since the last step, so nothing is known of it.
             let start = problem.full_gradient(&weights, pass_seed(problem))?;
             let (point, report) = state.step(config, problem, start)?;
-            problem.objective.track_statistics(&weights, problem.seed(Stream::BatchNoise, report.epochs))?;
+            problem
+                .objective
+                .settle_statistics(&point.weights, problem.seed(Stream::BatchNoise, report.epochs))?;
             Ok((point.weights, report))
         })
     }
