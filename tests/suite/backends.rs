@@ -9,7 +9,7 @@ use nys_lab::backend::Backend;
 use nys_linear::{Dataset, Features, LinearLoss, LinearModelConfig};
 use nys_optim::{Error, NysKronConfig, NysSgdConfig, Objective, Seed, Space};
 
-use crate::learner::{Plan, shards_match_the_joined_batch};
+use crate::learner::{Item, Plan, items, launch, load, shards_match_the_joined_batch};
 use crate::support::dense::{Problem, from_rows, upload};
 use crate::support::net::*;
 use crate::support::trainer::{ALL, Trainer};
@@ -137,5 +137,32 @@ fn data_parallel_replicas_match_one_device_on_the_joined_batch() {
             replicas: Some(2),
             ..Plan::default()
         });
+    });
+}
+
+#[test]
+fn no_replica_waits_for_ever() {
+    alone(|| {
+        let wgpu = devices()[2].clone();
+        let run = |items: Vec<Item>, stops_early: bool| {
+            let config = DistributedConfig { all_reduce_op: ReduceOperation::Mean };
+            let strategy = Some(ExecutionStrategy::ddp(vec![wgpu.clone(), wgpu.clone()], config));
+            let plan = Plan { epochs: 3, strategy, replicas: Some(2), stops_early, ..Plan::default() };
+            launch(
+                false,
+                Net::new(&wgpu),
+                tempfile::tempdir().unwrap().path(),
+                &load(items, 16, &wgpu, None),
+                plan,
+            )
+        };
+        // The second replica has two batches, and the first only one.
+        let mut broken = items(33);
+        broken[32].0[0] = f64::NAN;
+        for stops_early in [false, true] {
+            let (net, _) = run(items(33), stops_early).unwrap();
+            assert!(net.score(&data(&wgpu)) < 0.8 * Net::new(&wgpu).score(&data(&wgpu)), "{stops_early}");
+            assert!(matches!(run(broken.clone(), stops_early).unwrap_err().error, Error::NonFinite(_)));
+        }
     });
 }

@@ -1,16 +1,15 @@
 //! What every optimizer promises, on models with awkward parts.
 
-use std::cell::{Cell, RefCell};
-use std::collections::HashSet;
+use std::cell::Cell;
 
 use burn::module::{Lora, Module, ModuleMapper, ModuleVisitor, Param, ParamId};
 use burn::nn::loss::CrossEntropyLossConfig;
-use burn::tensor::{DType, Distribution, Tensor};
+use burn::tensor::{DType, Tensor};
 use nys_optim::*;
 
 use crate::support::net::*;
 use crate::support::trainer::*;
-use crate::support::{alone, assert_near, device, half_device, host, wide_device};
+use crate::support::{assert_near, device, half_device, host, wide_device};
 
 fn data() -> Vec<(Batch, usize)> {
     batches(&[32, 32, 32], &device())
@@ -84,6 +83,10 @@ fn tied_weights_count_once_and_stay_tied() {
         assert_near(&floats(&found.middle[0]), &floats(&expected.middle[0]), 1e-4, kind);
         assert_ne!(floats(&found.middle[0]), floats(&tied.middle[0]));
     }
+    let found = Trainer::new(Kind::Preconditioner).train(tied.clone(), &data(), 4);
+    assert!(
+        floats(&found.middle[0]) == floats(&found.middle[1]) && found.score(&data()) < tied.score(&data())
+    );
     let dim = ModuleCurvature::new(&tied, |net| net.loss(&data()[0].0)).unwrap().space().dim();
     assert_eq!(dim, single.num_params());
 }
@@ -118,54 +121,6 @@ fn batch_norm_statistics_move_exactly_once_a_step() {
             );
         }
     }
-}
-
-#[test]
-fn dropout_cancels_in_the_svrg_correction() {
-    alone(|| {
-        // At a rate of zero, the two gradients of a step can differ only by their masks.
-        let (net, data) = (Net::new(&device()).with_dropout(0.5), vec![data().remove(0); 3]);
-        let seen = RefCell::new(Vec::new());
-        let mut optim = NysSvrgConfig::paper().with_rank(2).init();
-        let noted = |net: &Net, batch: &Batch| {
-            let logits = net.logits(batch.0.clone());
-            seen.borrow_mut().push(host(logits.clone()));
-            Loss::cross_entropy(logits, batch.1.clone())
-        };
-        let net = optim.steps(0.0, net, &data, 1, noted).unwrap().0;
-        let first = seen.take();
-        optim.steps(0.0, net, &data, 1, noted).unwrap();
-        let second = seen.take();
-        assert_eq!(first[first.len() - 2], first[first.len() - 1]);
-        assert_eq!((second.len(), &second[0]), (2, &second[1]));
-        assert_ne!(second[0], first[first.len() - 1], "each step has new masks");
-    });
-}
-
-#[test]
-fn dropout_trains_and_the_users_random_stream_goes_on() {
-    alone(|| {
-        let draw = || host(Tensor::<1>::random([2], Distribution::Default, &device()));
-        for kind in ALL {
-            let run = |seed: u64| {
-                device().seed(seed);
-                let (mut net, mut draws) = (Net::new(&device()).with_dropout(0.2), Vec::new());
-                // A new optimizer with the same seed must not start the stream over.
-                for mut trainer in [Trainer::new(kind), Trainer::new(kind)] {
-                    for _ in 0..7 {
-                        net = trainer.train(net, &data(), 1);
-                        draws.push(format!("{:?}", draw()));
-                    }
-                }
-                assert!(net.score(&data()) < 0.7 * Net::new(&device()).score(&data()), "{kind:?}");
-                (floats(&net), draws)
-            };
-            let (first, again, other) = (run(1), run(1), run(2));
-            assert_eq!(first, again, "{kind:?}");
-            assert_ne!(first.0, other.0, "{kind:?}");
-            assert_eq!(first.1.iter().chain(&other.1).collect::<HashSet<_>>().len(), 28, "{kind:?}");
-        }
-    });
 }
 
 #[test]

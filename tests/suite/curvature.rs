@@ -8,7 +8,7 @@ use nys_optim::{Curvature, Error, Loss, ModuleCurvature};
 
 use crate::support::dense::*;
 use crate::support::net::*;
-use crate::support::{alone, assert_near, device, host, wide_device};
+use crate::support::{alone, assert_near, device, distance, host, wide_device};
 
 fn precisions() -> [(DType, Device, f64); 2] {
     [(DType::F32, device(), 1e-3), (DType::F64, wide_device(), 1e-7)]
@@ -160,4 +160,30 @@ fn labels_that_do_not_fit_are_an_error() {
         Loss::squared_error(logits.clone(), logits.transpose()).value(),
         Err(Error::Mismatch(_))
     ));
+}
+
+#[test]
+fn one_sided_products_save_passes_and_are_as_exact() {
+    let (net, (x, labels)) = (Net { relu: true, ..Net::new(&device()) }, samples(3, 2048));
+    let part = |at: usize| (x.subrows(128 * at, 128).to_owned(), labels[128 * at..][..128].to_vec());
+    let data: Vec<_> = (0..16).map(|at| (batch_of(&part(at), DType::F32, &device()), 128)).collect();
+    let calls = std::cell::Cell::new(0);
+    let counted = |net: &Net, batch: &Batch| {
+        calls.set(calls.get() + 1);
+        net.loss(batch)
+    };
+    let mut curvature = ModuleCurvature::over(&net, &data, counted).unwrap();
+    let vectors = gaussian(4, 8, curvature.space().dim());
+    let expected = entries(&(&vectors * gauss_newton(&net, &x, softmax_hessian)));
+    let block = upload(&vectors, DType::F32, &device());
+    // A lone vector's product is a central difference.
+    calls.set(0);
+    let central: Vec<f64> =
+        block.clone().iter_dim(0).flat_map(|row| host(curvature.apply(row).unwrap())).collect();
+    let central_calls = calls.replace(0);
+    let errors = [central, host(curvature.apply(block).unwrap())].map(|found| distance(&found, &expected));
+    assert!(
+        2 * calls.get() < central_calls && errors[1] < 1.5 * errors[0],
+        "{calls:?} of {central_calls}, {errors:?}"
+    );
 }

@@ -11,6 +11,7 @@ use burn::module::Module;
 use burn::nn::loss::CrossEntropyLossConfig;
 use burn::optim::{AdamWConfig, ModuleOptimizer};
 use burn::tensor::{DType, Device};
+use burn::train::metric::store::{Aggregate, Direction, Split};
 use burn::train::metric::{AccuracyMetric, LossMetric};
 use burn::train::*;
 use nys_optim::*;
@@ -36,7 +37,7 @@ pub fn items(count: usize) -> Vec<Item> {
     entries(&x).chunks(INPUTS).map(<[f64]>::to_vec).zip(labels).collect()
 }
 
-fn load(items: Vec<Item>, size: usize, device: &Device, shuffle: Option<u64>) -> Loader {
+pub fn load(items: Vec<Item>, size: usize, device: &Device, shuffle: Option<u64>) -> Loader {
     let builder = DataLoaderBuilder::new(Stack).batch_size(size).num_workers(1).set_device(device.clone());
     shuffle.into_iter().fold(builder, DataLoaderBuilder::shuffle).build(InMemDataset::new(items))
 }
@@ -78,6 +79,8 @@ pub struct Plan {
     pub accumulate: Option<usize>,
     pub strategy: Option<ExecutionStrategy>,
     pub replicas: Option<usize>,
+    /// Whether to stop once the validation loss has not risen, which is at once.
+    pub stops_early: bool,
 }
 
 pub fn epochs(epochs: usize) -> Plan {
@@ -97,6 +100,17 @@ where
         .num_epochs(plan.epochs);
     training = plan.resume.into_iter().fold(training, SupervisedTraining::checkpoint);
     training = plan.accumulate.into_iter().fold(training, SupervisedTraining::grads_accumulation);
+    if plan.stops_early {
+        let (loss, patience) = (LossMetric::new(), StoppingCondition::NoImprovementSince { n_epochs: 1 });
+        let rule = MetricEarlyStoppingStrategy::new(
+            &loss,
+            Aggregate::Mean,
+            Direction::Highest,
+            Split::Valid,
+            patience,
+        );
+        training = training.early_stopping(rule);
+    }
     plan.strategy
         .into_iter()
         .fold(training, |training, strategy| training.with_training_strategy(strategy.into()))
@@ -226,6 +240,34 @@ fn another_optimizers_checkpoint_is_an_error() {
     constant.launch(Learner::new(Net::new(&device()), AdamWConfig::new().init(), 0.01));
     let failure = launch(false, Net::new(&device()), folder.path(), &data, resume()).unwrap_err();
     assert!(matches!(failure.error, Error::Record(_)), "{failure}");
+}
+
+#[test]
+fn early_stopping_is_a_success() {
+    for reduced in [false, true] {
+        let (folder, plan) = (folder(), Plan { stops_early: true, ..epochs(9) });
+        launch(reduced, Net::new(&device()), folder.path(), &three_batches(), plan).unwrap();
+        assert!(
+            folder.path().join("train/epoch-2").exists() && !folder.path().join("train/epoch-3").exists()
+        );
+    }
+}
+
+#[test]
+fn a_step_of_ours_that_overflows_is_taken_back() {
+    // The loss is finite only near the start, and the rate is far too long.
+    let start = Net::new(&device()).with_norm(&device());
+    let origin = start.head.weight.val().detach();
+    let fenced = move |net: &Net, batch: &Batch| {
+        let output = InferenceStep::step(net, batch.clone());
+        let room = -(net.head.weight.val() - origin.clone()).square().sum() + 9.0;
+        (Loss::from(output.loss.clone() - room.log() * 1e-3), output)
+    };
+    let (folder, learner) = (folder(), NysLearner::sgd(sgd(), fenced));
+    let training = training(folder.path(), &three_batches(), epochs(4));
+    let learner = learner.init(start.clone(), 200.0, training.interrupter());
+    let (net, report) = training.launch(learner).model.finish().unwrap();
+    assert!(floats(&net).iter().all(|x| x.is_finite()) && report.step_size < 100.0, "{report:?}");
 }
 
 #[test]

@@ -132,6 +132,14 @@ fn mistakes_get_the_file_the_line_and_the_cause() {
         ("1 1:0.5 7", "truncated"),
         ("1:0.5 2:1", "not with a label"),
         ("yes 1:1", "not a number"),
+        ("1,4 1:1 2:1", "several labels"),
+        ("1 4 2:1", "several labels"),
+        ("1,0.5,2", "CSV"),
+        ("label;width;height", "CSV"),
+        ("1,2024-01-01 10:30,7", "CSV"),
+        ("1\t0.5\t2", "table of values"),
+        ("label width height", "header"),
+        ("{\"label\": 1}", "JSON"),
         ("1 -2:1", "whole number"),
         ("1 4000000000:1", "limit of 67108864"),
         ("1 99999999999999999999999:1", "limit of 67108864"),
@@ -143,6 +151,7 @@ fn mistakes_get_the_file_the_line_and_the_cause() {
             "{error}"
         );
     }
+    assert!(read(b"PK\x03\x04\x14\x00").unwrap_err().to_string().contains("zip archive"));
     assert!(read("# nothing\n").unwrap_err().to_string().contains("without one row"));
     assert!(matches!(LibsvmReader::new().read("no such file"), Err(Error::Io { .. })));
 }
@@ -179,4 +188,40 @@ fn train_and_test_share_their_first_index_and_may_differ_in_width() {
         let model = LinearModelConfig::new().fit(&train, &wide_device()).unwrap().model;
         assert_eq!(model.scores(test.features()).unwrap(), [2.0 * model.weights()[0]]);
     }
+}
+
+#[test]
+fn long_runs_of_blanks_keep_the_lines_numbered() {
+    for (blank, lines) in [("\n", 1), ("\r\n", 1), ("\r", 1), (" \t\n", 1), ("\n\r\r\n", 3), ("  ", 0)] {
+        for count in [127, 128, 129, 100_001] {
+            let error = read(format!("1 1:1 {} \n oops", blank.repeat(count))).unwrap_err();
+            assert!(
+                matches!(error, Error::Parse { line, .. } if line == 2 + lines * count),
+                "{blank:?}, {count}: {error}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_file_that_expands_past_the_limits_is_refused() {
+    // A gzip file may be many, one after another.
+    let repeated =
+        |text: &str, mebibytes| compress(text.repeat((1 << 20) / text.len()).as_bytes(), 0).repeat(mebibytes);
+    for (bytes, cause) in [(repeated("7", 300), "256 MiB long"), (repeated("\n", 3000), "200 times its size")]
+    {
+        let error = read(bytes).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn rows_to_predict_may_lack_labels_and_count_indices_as_the_model_does() {
+    let model = LinearModelConfig::new().fit(&read("1 0:1\n0 1:1\n").unwrap(), &wide_device()).unwrap().model;
+    let rows = |text: &str| LibsvmReader::for_model(&model).read_features(file(text).path());
+    for (text, labels) in [("1:1\n", None), ("0 1:1\n", Some(vec![0.0]))] {
+        let (features, found) = rows(text).unwrap();
+        assert_eq!((model.predict(&features).unwrap(), found), (vec![0.0], labels));
+    }
+    assert!(rows("1:1\n0 1:1\n").unwrap_err().to_string().contains("line 2"));
 }

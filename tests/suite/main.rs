@@ -17,6 +17,9 @@ mod learner;
 mod libsvm;
 mod linear;
 mod networks;
+mod patterns;
+mod precision;
+mod randomness;
 mod real_data;
 mod records;
 #[cfg(all(feature = "remote", feature = "flex"))]

@@ -160,6 +160,38 @@ fn saving_replaces_a_file_whole() {
     }
 }
 
+#[cfg(unix)]
+#[test]
+fn saving_writes_through_links_and_pipes() {
+    use std::os::unix::fs::{FileTypeExt, symlink};
+    let model = LinearModel::load(fixtures().join("linear-model.json")).unwrap();
+    let of_optimizers = WHOLE_MODEL.map(|kind| move |path: &Path| Trainer::new(kind).save(path));
+    let mut saves: Vec<&dyn Fn(&Path)> = of_optimizers.iter().map(|save| save as &dyn Fn(&Path)).collect();
+    let of_model = |path: &Path| model.save(path).unwrap();
+    saves.push(&of_model);
+    for save in saves {
+        let folder = tempfile::tempdir().unwrap();
+        let [plain, link, target, pipe] =
+            ["plain.bpk", "link", "target", "pipe"].map(|name| folder.path().join(name));
+        save(&plain);
+        let expected = std::fs::read(&plain).unwrap();
+        // The link dangles at first.
+        symlink("target", &link).unwrap();
+        for _ in 0..2 {
+            save(&link);
+            assert!(link.is_symlink() && std::fs::read(&target).unwrap() == expected);
+            std::fs::write(&target, "old").unwrap();
+        }
+        assert!(std::process::Command::new("mkfifo").arg(&pipe).status().unwrap().success());
+        let reader = std::thread::spawn({
+            let pipe = pipe.clone();
+            || std::fs::read(pipe).unwrap()
+        });
+        save(&pipe);
+        assert!(pipe.metadata().unwrap().file_type().is_fifo() && reader.join().unwrap() == expected);
+    }
+}
+
 pub fn fixtures() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1")
 }

@@ -200,6 +200,21 @@ fn a_basis_in_pieces_inverts_a_known_matrix() {
 }
 
 #[test]
+fn a_basis_of_middling_size_inverts_a_known_matrix() {
+    // CPU backends apply such a basis with a kernel of their own. The width fills no tile and no vector lane.
+    const DIM: usize = 70_003;
+    let (space, basis) = (Space::new(DIM, DType::F32, &device()).unwrap(), gaussian(0, DIM, 3).qr().compute_thin_Q());
+    let rows = upload(&basis.transpose().to_owned(), DType::F32, &device());
+    let sketch = nys_core::Sketch::from_parts(space.clone(), rows.split(35_000, 1), vec![9.5, 1.5, 0.5]).unwrap();
+    let along = |shares: &[f64]| &basis * from_rows(shares, 1);
+    let mut across = gaussian(1, DIM, 1) * 0.01;
+    across -= &basis * (basis.transpose() * &across);
+    let vector = space.tensor(entries(&(along(&[10.0, 4.0, 3.0]) + &across)), [DIM]);
+    let found = Preconditioner::new(sketch, 0.5).unwrap().apply(vector).unwrap();
+    assert_near(&host(found), &entries(&(along(&[1.0, 2.0, 3.0]) + across * 2.0)), 1e-4, "solution");
+}
+
+#[test]
 fn conjugate_gradients_match_a_direct_solve_and_gain_from_the_sketch() {
     let matrix = with_spectrum(5, &(0..60).map(|i| 0.5f64.powi(i)).collect::<Vec<_>>());
     let (mut spy, b) = (Spy::new(&matrix, DType::F64, &wide_device()), gaussian(6, 60, 1));

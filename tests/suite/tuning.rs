@@ -165,3 +165,29 @@ fn svrg_starts_over_from_weights_that_the_user_changed() {
     let (_, report) = optim.steps(1.0, start, &data, 1, logistic).unwrap();
     assert_near(&[report.loss], &[2f64.ln()], 1e-6, "the snapshot's loss");
 }
+
+#[test]
+fn sgd_tunes_itself_on_a_large_model_at_any_scale_and_resumes_exactly() {
+    let problem =
+        Problem { loss: nys_linear::LinearLoss::LeastSquares, ..Problem::logistic(5, 64, 4100, 0.0) };
+    for scale in [1e-3, 1e3] {
+        let data =
+            in_batches(&Problem { x: &problem.x * scale, ..problem.clone() }, 16, DType::F32, &device());
+        let train = |optim: &mut NysSgd, model: Linear, steps: std::ops::Range<usize>| {
+            steps.fold((model, Report::default()), |(model, last), step| {
+                let (model, mut report) =
+                    optim.step(1.0, model, |model| logistic(model, &data[step % 4].0)).unwrap();
+                report.evaluations += last.evaluations;
+                (model, report)
+            })
+        };
+        let mut optim = NysSgdConfig::new().init();
+        let (model, early) = train(&mut optim, zeros(4100, DType::F32, &device()), 0..45);
+        let mut resumed = optim.load_record(optim.to_record().unwrap()).unwrap();
+        let [(unbroken, late), (again, _)] =
+            [&mut optim, &mut resumed].map(|optim| train(optim, model.clone(), 45..90));
+        assert_eq!(floats(&again), floats(&unbroken));
+        assert_eq!((early.evaluations.products, late.evaluations.products), (0, 8));
+        assert!(late.loss < 0.1 && late.evaluations.batch < 60, "{scale}: {late:?}");
+    }
+}

@@ -45,10 +45,10 @@ pub enum Error {
     /// The loss depends on no trainable parameter.
     #[error("no gradient: {0}")]
     NoGradient(&'static str),
-    /// Two calls with the same parameters, batch and device seed gave different losses.
+    /// Two calls with the same parameters and batch gave different losses, with dropout off and under one seed.
     #[error(
         "the loss is not deterministic ({first}, then {second}): pick the batch outside the \
-         closure, and draw any noise from the device's random stream, on this thread alone"
+         closure, and draw any noise but dropout's before it"
     )]
     NotDeterministic {
         /// The loss of the first call.

@@ -23,6 +23,7 @@ mod block;
 mod cg;
 mod curvature;
 mod error;
+mod host_basis;
 #[doc(hidden)]
 pub mod internal;
 mod nystrom;

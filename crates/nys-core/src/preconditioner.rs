@@ -1,9 +1,12 @@
 //! The damped inverse of a sketch.
 
+use std::sync::Arc;
+
 use burn::tensor::Tensor;
 
 use crate::curvature::Curvature;
 use crate::error::Result;
+use crate::host_basis::HostBasis;
 use crate::internal::checks::check_positive;
 use crate::nystrom::orthonormality;
 use crate::power::spectral_radius;
@@ -31,8 +34,9 @@ const ROUNDING_MARGIN: f64 = 4.0;
 pub struct Preconditioner {
     sketch: Sketch,
     damping: f64,
-    /// `-eigenvalue / (eigenvalue + damping)`, `[1, rank]`.
+    /// Each eigenvalue's [`gain`], `[1, rank]`.
     gains: Option<Tensor<2>>,
+    on_host: Option<Arc<HostBasis>>,
 }
 
 impl Preconditioner {
@@ -45,8 +49,9 @@ impl Preconditioner {
         let largest = sketch.eigenvalues().first().copied().unwrap_or(0.0);
         let damping =
             damping.max(ROUNDING_MARGIN * orthonormality(sketch.space()) * largest).max(SMALLEST_DAMPING);
-        let gains = sketch.gains(|value| -value / (value + damping));
-        Ok(Self { sketch, damping, gains })
+        let gains = sketch.gains(|value| gain(value, damping));
+        let on_host = HostBasis::new(&sketch.basis, sketch.space())?.map(Arc::new);
+        Ok(Self { sketch, damping, gains, on_host })
     }
 
     /// The sketch that it inverts.
@@ -63,6 +68,10 @@ impl Preconditioner {
     pub fn apply(&self, vector: Tensor<1>) -> Result<Tensor<1>> {
         self.sketch.space().check("vector", &vector)?;
         let (vector, scale) = (vector.inner(), self.damping.recip());
+        if let Some(basis) = &self.on_host {
+            let gains = self.sketch.eigenvalues().iter().map(|&value| gain(value, self.damping));
+            return Ok(basis.filter(gains, scale, vector));
+        }
         Ok(match &self.gains {
             Some(gains) => self.sketch.basis.filter(gains, &vector, |taken, whole| (taken + whole) * scale),
             None => vector * scale,
@@ -76,4 +85,9 @@ impl Preconditioner {
         let operator = |vector: Tensor<1>| Ok(curvature.apply_vector(vector.clone())? + vector * shift);
         spectral_radius(self.sketch.space(), operator, |vector| self.apply(vector), iterations)
     }
+}
+
+/// The share of a vector's part along an eigenvector that the inverse adds to it, before dividing by the damping.
+fn gain(eigenvalue: f64, damping: f64) -> f64 {
+    -eigenvalue / (eigenvalue + damping)
 }

@@ -10,6 +10,8 @@ use clap::Parser;
 enum Command {
     /// Fits a linear or kernel model.
     Fit(nys_lab::fit::Args),
+    /// Applies a saved linear model to data.
+    Predict(nys_lab::predict::Args),
     /// Trains a network.
     Train(nys_lab::train::Args),
     /// Times NysKron against tuned AdamW, Muon and SOAP.
@@ -23,6 +25,7 @@ enum Command {
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Fit(args) => nys_lab::fit::run(&args),
+        Command::Predict(args) => nys_lab::predict::run(&args),
         Command::Train(args) => nys_lab::train::run(&args),
         Command::Race(args) => nys_lab::race::run(&args),
         Command::Paper(args) => nys_lab::paper::run(&args),

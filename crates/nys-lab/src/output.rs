@@ -5,6 +5,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
+use nys_core::internal::files::Destination;
+use nys_linear::{Dataset, LinearModel};
 
 /// A bar on standard error, shown only on a terminal.
 pub fn progress_bar(length: usize) -> ProgressBar {
@@ -12,28 +14,38 @@ pub fn progress_bar(length: usize) -> ProgressBar {
     ProgressBar::new(length as u64).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
-/// Prints `summary` on standard output: as one JSON object, or as one line for each key.
+/// Prints `summary` on standard output: as one JSON object, or as one line for each key or item of a list.
 pub fn print_summary(summary: &serde_json::Value, json: bool) -> Result<()> {
     let mut out = std::io::stdout().lock();
     if json {
         return Ok(writeln!(out, "{summary}")?);
     }
     for (key, value) in summary.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
-        writeln!(out, "{key:<20} {}", value.as_str().map_or_else(|| value.to_string(), String::from))?;
+        for item in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
+            writeln!(out, "{key:<20} {}", item.as_str().map_or_else(|| item.to_string(), String::from))?;
+        }
     }
     Ok(())
 }
 
-/// Replaces the file at `path` whole, or not at all.
-pub fn write_atomically(path: &Path, contents: &[u8]) -> Result<()> {
-    let write = || -> Result<()> {
-        let (scratch, mut file) = burn_pack::AtomicFile::create(path)?;
-        file.write_all(contents)?;
-        file.sync_all()?;
-        drop(file);
-        Ok(scratch.commit()?)
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
+/// Replaces the file at `path` whole, or not at all. A symbolic link, a pipe or a device is written through.
+pub fn write_file(path: &Path, contents: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
+    let written = Destination::of(path).and_then(|destination| destination.write(contents));
+    written.with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Names on standard error the labels of `data` that `model` cannot predict.
+pub fn warn_of_unseen_labels(model: &LinearModel, data: &Dataset) {
+    const MOST_NAMED: usize = 10;
+    let unseen = model.unseen_labels(data);
+    if !unseen.is_empty() {
+        let named: Vec<String> = unseen.iter().take(MOST_NAMED).map(f64::to_string).collect();
+        let more = if unseen.len() > MOST_NAMED { " and more" } else { "" };
+        eprintln!(
+            "warning: no training row has the label {}{more}; such rows count as errors",
+            named.join(", ")
+        );
+    }
 }
 
 /// The name that an option's value has on the command line.

@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::output::write_atomically;
+use crate::output::write_file;
+use crate::paths::check_outputs;
 use crate::plot::{Panel, render};
 
 /// Where a study writes.
@@ -21,6 +22,17 @@ impl Results {
         std::fs::create_dir_all(folder.join("runs"))
             .with_context(|| format!("cannot create {}", folder.display()))?;
         Ok(Self { folder: folder.into() })
+    }
+
+    /// Fails if the folder cannot be written, or if a table or a plot in it is one of the `inputs`.
+    pub(crate) fn check(&self, inputs: &[&Option<PathBuf>]) -> Result<()> {
+        let entries = std::fs::read_dir(&self.folder)
+            .with_context(|| format!("cannot list {}", self.folder.display()))?;
+        let mut outputs: Vec<PathBuf> = entries.filter_map(|entry| Some(entry.ok()?.path())).collect();
+        outputs.retain(|path| path.extension().is_some_and(|kind| kind == "csv" || kind == "svg"));
+        outputs.extend(["new", "runs/new"].map(|name| self.folder.join(name)));
+        let inputs: Vec<&Path> = inputs.iter().filter_map(|input| input.as_deref()).collect();
+        check_outputs(&inputs, &outputs.iter().map(PathBuf::as_path).collect::<Vec<_>>())
     }
 
     /// The result of `run`, which is called only if nothing is stored for this `key`. The key must
@@ -38,7 +50,7 @@ impl Results {
             return Ok(result);
         }
         let result = run()?;
-        write_atomically(&path, &serde_json::to_vec(&(key, &result))?)?;
+        write_file(&path, |out| Ok(serde_json::to_writer(out, &(key, &result))?))?;
         Ok(result)
     }
 
@@ -56,7 +68,7 @@ impl Results {
 
     pub(crate) fn write(&self, name: &str, contents: &[u8]) -> Result<()> {
         let path = self.folder.join(name);
-        write_atomically(&path, contents)?;
+        write_file(&path, |out| out.write_all(contents))?;
         eprintln!("wrote {}", path.display());
         Ok(())
     }

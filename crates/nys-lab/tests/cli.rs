@@ -1,5 +1,6 @@
 //! The `nys-lab` command, as outside scripts use it.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::{Command, Output};
 
@@ -86,6 +87,107 @@ fn fit_prints_its_object_also_without_converging() {
     assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap()["stop"], "diverged");
 }
 
+/// What a run printed on standard output and on standard error.
+fn printed(folder: &Path, arguments: &str) -> (String, String) {
+    let output = lab(folder, arguments);
+    (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap())
+}
+
+#[test]
+fn predict_gives_labels_scores_and_probabilities() {
+    let folder = data();
+    let summary =
+        json(folder.path(), "fit rows --intercept --class-weights balanced --save model --test rows");
+    let rows = |output: &str| -> Vec<Vec<f64>> {
+        let text = printed(folder.path(), &format!("predict model rows --output {output}")).0;
+        text.lines().map(|line| line.split(' ').map(|value| value.parse().unwrap()).collect()).collect()
+    };
+    let (labels, scores, chances) = (rows("labels"), rows("scores"), rows("probabilities"));
+    for ((label, score), chances) in labels.iter().zip(&scores).zip(&chances) {
+        assert_eq!(label[..], [f64::from(score[0] > 0.0)]);
+        assert!(
+            (chances[1] - 1.0 / (1.0 + (-score[0]).exp())).abs() < 1e-12
+                && (chances[0] + chances[1] - 1.0).abs() < 1e-12
+        );
+    }
+    let wrong = (0..200).filter(|&i| labels[i][0] != f64::from(i % 7 + i % 3 > 4)).count() as f64 / 200.0;
+    assert_eq!(number(&summary, "test_error"), wrong);
+    assert_eq!(printed(folder.path(), "predict model rows").1, format!("error rate: {wrong}\n"));
+    std::fs::write(folder.path().join("new"), "1:3\n1:-3\n").unwrap();
+    assert_eq!(printed(folder.path(), "predict model new"), ("1\n0\n".into(), String::new()));
+}
+
+#[test]
+fn lambda_may_be_a_path_or_chosen() {
+    let folder = data();
+    let single = json(folder.path(), "fit rows --lambda 1e-3");
+    let path = json(folder.path(), "fit rows --lambda 1,0.1,1e-3 --plot path.svg");
+    assert!((number(&path, "objective") / number(&single, "objective") - 1.0).abs() < 1e-6);
+    assert_eq!(path["path"].as_array().unwrap().len(), 3);
+
+    let chosen = json(folder.path(), "fit rows --lambda auto --intercept --plot auto.svg");
+    let trials = chosen["path"].as_array().unwrap();
+    let best = trials.iter().min_by(|a, b| number(a, "held_out_loss").total_cmp(&number(b, "held_out_loss")));
+    assert_eq!(best.unwrap()["lambda"], chosen["lambda"]);
+    for (file, line) in [("path.svg", "training"), ("auto.svg", "held out")] {
+        assert!(std::fs::read_to_string(folder.path().join(file)).unwrap().contains(line));
+    }
+}
+
+#[test]
+fn a_fit_outlives_its_test_file() {
+    let folder = data();
+    std::fs::write(folder.path().join("unseen"), "1 1:3\n0 1:-3\n1 1:3\n7 1:3\n").unwrap();
+    let (summary, message) = printed(folder.path(), "fit rows --loss softmax --test unseen --json");
+    assert!(summary.contains("\"test_error\":0.25") && message.contains("label 7"), "{summary} {message}");
+
+    std::fs::write(folder.path().join("huge"), "1 1:1.7e308\n").unwrap();
+    let (summary, message) = printed(folder.path(), "fit rows --test huge --save model --json");
+    assert!(summary.contains("\"converged\":true") && message.contains("overflows"), "{summary} {message}");
+    assert!(folder.path().join("model").exists());
+}
+
+#[cfg(unix)]
+#[test]
+fn no_output_destroys_anything() {
+    let folder = data();
+    let at = |name: &str| folder.path().join(name);
+    std::os::unix::fs::symlink("rows", at("link")).unwrap();
+    std::os::unix::fs::symlink("later", at("dangling")).unwrap();
+    std::fs::hard_link(at("rows"), at("twin")).unwrap();
+    std::fs::hard_link(at("rows"), at("convex.csv")).unwrap();
+    let contents = || {
+        let files = std::fs::read_dir(folder.path()).unwrap().map(|entry| entry.unwrap().path());
+        files
+            .filter(|path| path.is_file())
+            .map(|path| (std::fs::read(&path).unwrap(), path))
+            .collect::<BTreeSet<_>>()
+    };
+    let before = contents();
+    for (arguments, cause) in [
+        ("fit rows --weights rows", "the input rows"),
+        ("fit rows --save ./link", "the input rows"),
+        ("fit rows --weights twin", "the input rows"),
+        ("fit rows --test text --lambda auto --plot text", "the input text"),
+        ("fit . --positive 1 --save t10k-labels-idx1-ubyte", "the input"),
+        ("fit rows --weights later --save dangling", "also the output"),
+        ("fit rows --save model --weights .", "cannot write ."),
+        // The data is not even read.
+        ("fit text --save absent/model", "cannot write"),
+        ("paper --train convex.csv --quick --out .", "the input convex.csv"),
+    ] {
+        let (summary, message) = printed(folder.path(), arguments);
+        assert!(
+            summary.is_empty() && message.contains(cause) && contents() == before,
+            "{arguments}: {message}"
+        );
+    }
+    json(folder.path(), "fit rows --weights dangling");
+    assert!(
+        at("dangling").is_symlink() && std::fs::read_to_string(at("later")).unwrap().lines().count() == 3
+    );
+}
+
 #[test]
 fn every_network_and_optimizer_learns() {
     let folder = data();
@@ -161,6 +263,11 @@ fn bad_input_exits_with_a_message_and_no_panic() {
         ("fit text", "text, line 1"),
         ("fit one", "cannot fit one: unusable labels: there is a single class"),
         ("fit rows --lambda -1", "`l2`"),
+        ("fit rows --lambda 1,-1", "`l2`"),
+        ("fit rows --lambda auto --folds 1", "`folds`"),
+        ("fit rows --plot one.svg", "several strengths"),
+        ("fit rows --class-weights 3:2", "no row has that label"),
+        ("predict rows rows", "not a usable model"),
         ("fit rows --damping 0", "`damping`"),
         ("fit rows --rank 0", "`rank`"),
         ("fit rows --weights absent/w", "cannot write"),

@@ -3,8 +3,11 @@
 use nys_core::internal::checks::{check_count, check_positive, check_setting, check_size};
 use serde::{Deserialize, Serialize};
 
+use crate::class_weights::ClassWeights;
+use crate::dataset::Dataset;
 use crate::error::Result;
 use crate::features::matrix::Features;
+use crate::labels::Labels;
 use crate::loss::LinearLoss;
 
 /// The automatic batch gives an epoch this many steps, within the two limits. They were chosen by hand, on
@@ -19,8 +22,7 @@ const PAPER_BATCH: usize = 128;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Solver {
-    /// SVRG for a smooth, well-scaled problem with many long rows for each weight; otherwise, or if
-    /// that is slow, Newton-CG.
+    /// Chosen by the data's shape and the penalty, with another to follow if that one is slow or proves nothing.
     #[default]
     Auto,
     /// `NysSgd`. Its noise keeps it from small gaps.
@@ -29,6 +31,13 @@ pub enum Solver {
     Svrg,
     /// `NysNewtonCg`.
     NewtonCg,
+    /// L-BFGS behind a sketch, for up to about a thousand columns, or for dense rows. It runs on the host.
+    QuasiNewton,
+    /// Coordinate ascent in the dual, for wide data such as text. It runs on the host, and does not fit softmax.
+    Dual,
+    /// Newton's method with a QR factorisation, for features of any scale, or no penalty. It runs on the host,
+    /// and a step takes `rows * columns^2` operations.
+    Newton,
 }
 
 /// Settings of a fit, which minimises `mean(loss) + l2 / 2 * |weights|^2`. Whatever is not set tunes
@@ -64,6 +73,7 @@ pub struct LinearModelConfig {
     pub(crate) max_epochs: usize,
     pub(crate) memory_budget: u64,
     pub(crate) seed: u64,
+    pub(crate) class_weights: Option<ClassWeights>,
 }
 
 impl Default for LinearModelConfig {
@@ -85,6 +95,7 @@ impl Default for LinearModelConfig {
             max_epochs: 500,
             memory_budget: 4 << 30,
             seed: 0,
+            class_weights: None,
         }
     }
 }
@@ -92,12 +103,14 @@ impl Default for LinearModelConfig {
 nys_core::config!(LinearModelConfig {
     /// Default: logistic.
     with_loss(loss: LinearLoss) => loss;
-    /// The penalty's strength (the paper's `lambda`). At 0 no gap can be proven. Default: 1e-4.
+    /// The penalty's strength (the paper's `lambda`). Default: 1e-4.
     with_l2(l2: f64) => l2;
     /// Fits an intercept, which is not penalised. Default: false.
     with_intercept(intercept: bool) => intercept;
     /// Makes these labels +1, and all others -1. Default: of two labels, the larger is +1.
     with_positive(positive: Vec<f64>) => positive;
+    /// Weighs each row's loss by its class. Default: all classes count alike.
+    with_class_weights(class_weights: ClassWeights) => class_weights;
     /// Fits on `exp(-rbf_gamma |x - x_i|^2)` for each training row `x_i`, which takes
     /// `4 rows^2` bytes. Default: on the features themselves.
     with_rbf_gamma(rbf_gamma: f64) => rbf_gamma;
@@ -140,9 +153,19 @@ impl LinearModelConfig {
         check_positive("damping", self.damping)?;
         check_size("l2", self.l2)?;
         check_size("tolerance", self.tolerance)?;
-        let stepless = self.solver == Solver::NewtonCg;
-        let expected = "left out, with the paper's preset, for Newton-CG, which searches for its step";
+        let stepless = !matches!(self.solver, Solver::Auto | Solver::Sgd | Solver::Svrg);
+        let expected = "left out, with the paper's preset: only SGD and SVRG take a step";
         Ok(self.fixed_step().map_or(Ok(()), |lr| check_setting("lr", lr, !stepless, expected))?)
+    }
+
+    /// `data` with the class weights as sample weights: the data whose objective a fit minimises.
+    pub fn weigh(&self, data: &Dataset) -> Result<Dataset> {
+        let Some(weights) = &self.class_weights else { return Ok(data.clone()) };
+        weights.apply(data, &Labels::of(data.labels(), self.loss, self.positive.as_deref())?, self.loss)
+    }
+
+    pub(crate) fn asks_for_steps(&self) -> bool {
+        self.fixed_step().is_some() || self.batch_size.is_some()
     }
 
     pub(crate) fn fixed_step(&self) -> Option<f64> {

@@ -5,9 +5,11 @@
 //! shifted ones no longer mimic the intercept. The data is not copied.
 
 use crate::features::matrix::Features;
+use crate::problem::ModelWeights;
+use crate::vectors::inner;
 
 /// Columns are rescaled only if one's spread is above this.
-const LARGE: f64 = 4.0;
+pub(crate) const LARGE: f64 = 4.0;
 
 /// A flat vector holds `outputs` rows of weights, then `outputs` intercepts if there are any.
 #[derive(Debug, Clone)]
@@ -17,16 +19,8 @@ pub(crate) struct Coordinates {
     pub intercept: bool,
     /// Whether a sketch may use f32.
     pub well_scaled: bool,
-    /// The largest distance of a row from the mean, if there is an intercept.
-    pub radius: f64,
     scales: Option<Vec<f64>>,
     means: Option<Vec<f64>>,
-}
-
-/// The model's own weights, `[count, columns]`, and intercepts, `[count]`; or gradients in them.
-pub(crate) struct ModelWeights {
-    pub weights: Vec<f64>,
-    pub intercepts: Vec<f64>,
 }
 
 impl Coordinates {
@@ -38,8 +32,7 @@ impl Coordinates {
         rescale: bool,
     ) -> nys_core::Result<Self> {
         let (columns, well_scaled) = (features.columns(), features.is_within(LARGE));
-        let mut coordinates =
-            Self { columns, outputs, intercept, well_scaled, radius: 0.0, scales: None, means: None };
+        let mut coordinates = Self { columns, outputs, intercept, well_scaled, scales: None, means: None };
         if well_scaled && !intercept {
             return Ok(coordinates);
         }
@@ -52,11 +45,7 @@ impl Coordinates {
             coordinates.scales = Some(spreads.iter().map(|spread| spread.sqrt().max(1.0).recip()).collect());
         }
         if intercept {
-            let centre = if rescale { means } else { vec![0.0; columns] };
-            let (norms, scores, offset) =
-                (features.row_norms()?, features.scores(&centre)?, inner(&centre, &centre));
-            let distances = norms.iter().zip(scores).map(|(norm, score)| norm - 2.0 * score + offset);
-            (coordinates.radius, coordinates.means) = (distances.fold(0.0, f64::max).sqrt(), Some(centre));
+            coordinates.means = rescale.then_some(means);
         }
         Ok(coordinates)
     }
@@ -116,13 +105,16 @@ impl Coordinates {
         })
     }
 
-    /// The norms of a flat gradient's two parts: in the model's own weights, and in the intercepts.
-    pub fn gradient_norms(&self, mut flat: Vec<f64>) -> (f64, f64) {
-        let (weights, intercepts) = flat.split_at_mut(self.outputs * self.columns);
-        weights
-            .chunks_mut(self.columns)
-            .for_each(|weights| self.scale(weights, |slope, scale| slope / scale));
-        (inner(weights, weights).sqrt(), inner(intercepts, intercepts).sqrt())
+    /// The length that a flat gradient has in the model's own weights, without its intercepts.
+    pub fn raw_length(&self, mut flat: Vec<f64>) -> f64 {
+        flat.truncate(self.outputs * self.columns);
+        flat.chunks_mut(self.columns).for_each(|weights| self.scale(weights, |slope, scale| slope / scale));
+        inner(&flat, &flat).sqrt()
+    }
+
+    /// Whether the optimizer sees the model's own weights, and no intercept.
+    pub fn is_plain(&self) -> bool {
+        !self.intercept && self.scales.is_none()
     }
 
     fn scale(&self, weights: &mut [f64], f: impl Fn(f64, f64) -> f64) {
@@ -139,8 +131,4 @@ impl Coordinates {
             raw.weights.chunks(self.outputs * self.columns).zip(raw.intercepts.chunks(self.outputs));
         vectors.flat_map(|(weights, intercepts)| weights.iter().chain(intercepts)).copied().collect()
     }
-}
-
-pub(crate) fn inner(a: &[f64], b: &[f64]) -> f64 {
-    faer::ColRef::from_slice(a).transpose() * faer::ColRef::from_slice(b)
 }

@@ -1,5 +1,7 @@
 //! Features with their labels.
 
+use std::sync::Arc;
+
 use crate::error::{Error, Result};
 use crate::features::matrix::Features;
 
@@ -7,9 +9,11 @@ use crate::features::matrix::Features;
 #[derive(Debug, Clone)]
 pub struct Dataset {
     features: Features,
-    labels: Vec<f64>,
+    labels: Arc<Vec<f64>>,
     /// Scaled to a mean of 1.
-    sample_weights: Option<Vec<f64>>,
+    sample_weights: Option<Arc<Vec<f64>>>,
+    /// Whether the indices of the file that it came from count from 0.
+    pub(crate) zero_based: Option<bool>,
 }
 
 impl Dataset {
@@ -24,8 +28,9 @@ impl Dataset {
         // Adding zero makes -0 and 0 one label.
         Ok(Self {
             features,
-            labels: labels.into_iter().map(|label| label + 0.0).collect(),
+            labels: Arc::new(labels.into_iter().map(|label| label + 0.0).collect()),
             sample_weights: None,
+            zero_based: None,
         })
     }
 
@@ -37,7 +42,8 @@ impl Dataset {
                 "{rows} finite sample weights are needed, none negative and not all zero"
             )));
         }
-        let sample_weights = Some(weights.iter().map(|weight| weight / total * rows as f64).collect());
+        let sample_weights =
+            Some(Arc::new(weights.iter().map(|weight| weight / total * rows as f64).collect()));
         Ok(Self { sample_weights, ..self.clone() })
     }
 
@@ -51,13 +57,20 @@ impl Dataset {
         &self.labels
     }
 
+    #[inline(always)]
     pub(crate) fn sample_weight(&self, row: usize) -> f64 {
         self.sample_weights.as_ref().map_or(1.0, |weights| weights[row])
     }
 
-    /// The same samples, with other labels.
-    pub(crate) fn with_labels(&self, labels: Vec<f64>) -> Self {
-        Self { labels, ..self.clone() }
+    pub(crate) fn with_zero_based(self, zero_based: bool) -> Self {
+        Self { zero_based: Some(zero_based), ..self }
+    }
+
+    /// The same samples, with each row's weight multiplied by its `factor`.
+    pub(crate) fn reweighted(&self, factor: impl Fn(usize) -> f64) -> Result<Self> {
+        let weights: Vec<f64> =
+            (0..self.labels.len()).map(|row| self.sample_weight(row) * factor(row)).collect();
+        self.with_sample_weights(&weights)
     }
 
     /// The same samples, described by other features.

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use crate::loss::LinearLoss;
+
 /// A result whose error is [`Error`].
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -18,6 +20,14 @@ pub enum Error {
     /// The labels do not suit the loss or the model.
     #[error("unusable labels: {0}")]
     Labels(String),
+    /// Probabilities were asked of a model with this loss.
+    #[error(
+        "a model with the loss {0:?} has no probabilities: use its scores, or fit with logistic or softmax"
+    )]
+    NoProbabilities(LinearLoss),
+    /// The solver that was asked for cannot fit this problem.
+    #[error("unsuitable solver: {0}")]
+    Solver(&'static str),
     /// A line of a data file is wrong.
     #[error("{}, line {line}: {cause}", path.display())]
     Parse {

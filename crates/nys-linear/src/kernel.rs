@@ -5,9 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::columns::Columns;
 use crate::error::{Error, Result};
 use crate::features::matrix::Features;
-use crate::features::sweep::{RowRun, Rows, Sweep};
 
 /// Training rows handled at once, each as a dense vector.
 const CHUNK: usize = 64;
@@ -30,26 +30,9 @@ impl Kernel {
                  use fewer rows, or raise `memory_budget`"
             )));
         }
-        let mut centres = Vec::with_capacity(rows);
-        for start in (0..rows).step_by(CHUNK) {
-            // A coefficient of one for each row's own output copies the rows out of any storage.
-            let span = start..rows.min(start + CHUNK);
-            let count = span.len();
-            let sweep =
-                Sweep { rows: Rows::Range(span), vectors: &[], inputs: 0, outputs: count, allows_f32: false };
-            let copies = features.sweep(&sweep, &mut [], &|run: RowRun| {
-                run.coefficients.fill(0.0);
-                run.rows
-                    .iter()
-                    .zip(run.coefficients.chunks_mut(count))
-                    .for_each(|(row, own)| own[row - start] = 1.0);
-                0.0
-            })?;
-            let entries =
-                |row: &[f64]| (0..).zip(row.iter().copied()).filter(|(_, value)| *value != 0.0).collect();
-            centres.extend(copies.vectors.chunks(features.columns()).map(entries));
-        }
-        Ok(Self { gamma, centres })
+        let entries =
+            |row| Ok(features.row(row)?.into_iter().map(|(index, value)| (index as u32, value)).collect());
+        Ok(Self { gamma, centres: (0..rows).map(entries).collect::<Result<_>>()? })
     }
 
     /// `[rows, centres]`.
@@ -62,12 +45,14 @@ impl Kernel {
 
     /// Calls `each` with every row, centre and their closeness, without holding them all.
     pub fn visit(&self, features: &Features, mut each: impl FnMut(usize, usize, f64)) -> Result<()> {
+        let (features, in_use) = Columns::compact(features);
         let (columns, norms) = (features.columns(), features.row_norms()?);
         for (start, centres) in (0..).step_by(CHUNK).zip(self.centres.chunks(CHUNK)) {
             let mut vectors = vec![0.0; centres.len() * columns];
             for (vector, centre) in vectors.chunks_mut(columns).zip(centres) {
-                let shared = centre.iter().filter(|(index, _)| (*index as usize) < columns);
-                shared.for_each(|&(index, value)| vector[index as usize] = value);
+                let shared =
+                    centre.iter().filter_map(|&(index, value)| Some((in_use.place(index as usize)?, value)));
+                shared.for_each(|(place, value)| vector[place] = value);
             }
             let sizes: Vec<f64> =
                 centres.iter().map(|centre| centre.iter().map(|(_, x)| x * x).sum()).collect();

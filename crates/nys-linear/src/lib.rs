@@ -1,6 +1,6 @@
 //! Linear and kernel models that tune themselves, on dense or sparse data.
 //!
-//! Gradients and curvature products are in closed form, and the optimizers are those of `nys-optim`.
+//! A fit that says `Converged` has proven its gap to the minimum. [`CrossValidation`] chooses the penalty.
 //!
 //! ```
 //! use burn::tensor::Device;
@@ -14,20 +14,38 @@
 //! # Ok::<(), nys_linear::Error>(())
 //! ```
 
+// What the user gives and gets.
+mod advice;
+mod class_weights;
 mod config;
-mod coordinates;
+mod cross_validation;
 mod dataset;
 mod error;
-mod features;
 mod fit;
+mod folds;
+mod libsvm;
+mod model;
+mod model_file;
+// From that to a problem in numbers.
+mod columns;
+mod features;
 mod kernel;
 mod labels;
-mod libsvm;
+mod logistic;
 mod loss;
-mod model;
+mod problem;
+mod task;
+mod vectors;
+// Solving the problem, and proving the result.
+mod duality_gap;
+mod solvers;
+// The problem as the optimizers of `nys-optim` see it.
+mod coordinates;
 mod objective;
 
+pub use class_weights::ClassWeights;
 pub use config::{LinearModelConfig, Solver};
+pub use cross_validation::{CrossValidation, Selection, Trial};
 pub use dataset::Dataset;
 pub use error::{Error, Result};
 pub use features::matrix::Features;

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::logistic::{BLOCK, at_margins};
+
 /// What a model minimises the mean of. In the binary losses `y` is +1 or -1.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -27,6 +29,27 @@ impl LinearLoss {
         let loss;
         (loss, slopes[0], scores[0]) = self.at_single_score(scores[0], target);
         loss
+    }
+
+    /// Calls `each` with `at` and the result of [`at_single_score`](Self::at_single_score), for the `count` pairs of
+    /// a score and a target that `pair(at)` gives.
+    #[inline(always)]
+    pub(crate) fn at_single_scores(
+        self,
+        count: usize,
+        pair: impl Fn(usize) -> (f64, f64),
+        mut each: impl FnMut(usize, (f64, f64, f64)),
+    ) {
+        let blocks = if self == Self::Logistic { count / BLOCK } else { 0 };
+        for start in (0..blocks * BLOCK).step_by(BLOCK) {
+            let pairs: [(f64, f64); BLOCK] = std::array::from_fn(|at| pair(start + at));
+            let [losses, chances, seconds] = at_margins(&pairs.map(|(score, target)| score * target));
+            (0..BLOCK).for_each(|at| each(start + at, (losses[at], -pairs[at].1 * chances[at], seconds[at])));
+        }
+        for at in blocks * BLOCK..count {
+            let (score, target) = pair(at);
+            each(at, self.at_single_score(score, target));
+        }
     }
 
     /// The loss at a single score, and its first and second derivatives. Not for softmax.
@@ -71,9 +94,11 @@ fn softmax(scores: &mut [f64], class: usize, slopes: &mut [f64]) -> f64 {
     let top = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
     let behind = top - scores[class];
     scores.iter_mut().for_each(|score| *score = (*score - top).exp());
-    let total: f64 = scores.iter().sum();
+    // Summed apart, the wrong classes keep their digits when the right one is all but certain.
+    let wrong: f64 = scores[..class].iter().chain(&scores[class + 1..]).sum();
+    let total = wrong + scores[class];
     scores.iter_mut().for_each(|score| *score /= total);
     slopes.copy_from_slice(scores);
-    slopes[class] -= 1.0;
-    total.ln() + behind
+    slopes[class] = -wrong / total;
+    if behind == 0.0 { wrong.ln_1p() } else { total.ln() + behind }
 }

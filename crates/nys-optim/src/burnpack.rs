@@ -1,10 +1,12 @@
 //! Reading burnpack, the format of Burn's records, with errors that name the cause.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use burn::optim::OptimizerRecord;
 use burn::tensor::TensorData;
-use burn_pack::Reader;
+use burn_pack::{Reader, Writer};
+use nys_core::internal::files::Destination;
 use nys_core::{Error, Result};
 
 pub(crate) fn unusable(cause: impl std::fmt::Display) -> Error {
@@ -33,4 +35,19 @@ pub(crate) fn read_tensors(reader: Reader) -> Result<BTreeMap<String, TensorData
 /// Burn keeps a record's fields private, but its bytes are a burnpack file.
 pub(crate) fn open(record: OptimizerRecord) -> Result<Reader> {
     Reader::from_bytes(record.into_bytes().map_err(unusable)?).map_err(unusable)
+}
+
+/// Writes a record to `path`, or through it if it is a symbolic link, a pipe or a device.
+pub(crate) fn save(writer: Writer, path: &Path) -> Result<()> {
+    let is_special = path.symlink_metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
+    let is_complete = is_special || path.extension().is_some();
+    let path = if is_complete { path.into() } else { path.with_extension(burn_pack::EXTENSION) };
+    let unwritten = |error| unusable(format!("cannot write {}: {error}", path.display()));
+    match Destination::of(&path).map_err(unwritten)? {
+        Destination::File(file) => writer.auto_extension(false).write_to_file(file).map_err(unusable),
+        stream => {
+            let bytes = writer.into_bytes().map_err(unusable)?;
+            stream.write(|out| out.write_all(&bytes)).map_err(unwritten)
+        }
+    }
 }

@@ -25,7 +25,7 @@ mod module;
 // `NysSgd` and `NysSvrg` under Burn's `Learner`.
 #[cfg(feature = "train")]
 mod learner;
-// Reading the files that all optimizers are stored in.
+// Reading and writing the files that all optimizers are stored in.
 mod burnpack;
 
 #[cfg(feature = "train")]

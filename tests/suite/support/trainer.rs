@@ -91,16 +91,14 @@ impl Trainer {
             Optimizer::Svrg(optim) => optim.steps(1.0, net, data, 1, loss),
             Optimizer::NewtonCg(optim) => optim.fit(net, data, 1, loss),
             Optimizer::Preconditioner(optim) => {
-                let mut precondition = || {
-                    if self.steps.is_multiple_of(5) {
-                        optim.refresh(&net, ModuleCurvature::new(&net, |net| loss(net, batch))?)?;
+                if self.steps.is_multiple_of(5) {
+                    let curvature = ModuleCurvature::new(&net, |net| loss(net, batch));
+                    if let Err(error) = curvature.and_then(|curvature| optim.refresh(&net, curvature)) {
+                        return Err(Box::new((net, error)));
                     }
-                    optim.apply(&net, grads(&net))
-                };
-                match precondition() {
-                    Ok(grads) => Ok((SgdConfig::new().init().step(0.15, net, grads), Report::default())),
-                    Err(error) => return Err(Box::new((net, error))),
                 }
+                let grads = grads(&net);
+                optim.step(&mut SgdConfig::new().init(), 0.15, net, grads).map(|net| (net, Report::default()))
             }
             Optimizer::Kron(optim) => {
                 let grads = grads(&net);

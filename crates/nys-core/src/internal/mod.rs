@@ -3,6 +3,7 @@
 
 pub mod checks;
 mod config;
+pub mod files;
 pub mod host;
 pub mod products;
 pub mod simd;

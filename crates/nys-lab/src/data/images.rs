@@ -21,6 +21,31 @@ pub enum Split {
     Test,
 }
 
+impl Split {
+    fn prefixes(self) -> [&'static str; 2] {
+        if self == Self::Train { ["train", "data_batch"] } else { ["t10k", "test"] }
+    }
+}
+
+/// The names of a folder's files that may hold the `split`, sorted.
+fn names_in(folder: &Path, split: Split) -> std::io::Result<Vec<String>> {
+    let mut names: Vec<String> =
+        std::fs::read_dir(folder)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok()).collect();
+    names.retain(|name| {
+        let is_of_split = split.prefixes().iter().any(|prefix| name.starts_with(prefix));
+        is_of_split && (name.contains("idx") || name.ends_with(".bin")) && folder.join(name).is_file()
+    });
+    names.sort();
+    Ok(names)
+}
+
+/// The files of `folder` that may hold images or labels.
+pub(crate) fn image_files(folder: &Path) -> Vec<PathBuf> {
+    let names =
+        [Split::Train, Split::Test].into_iter().flat_map(|split| names_in(folder, split).unwrap_or_default());
+    names.map(|name| folder.join(name)).collect()
+}
+
 /// Images of one size, with a class for each.
 #[derive(Debug, Clone)]
 pub struct Images {
@@ -38,14 +63,8 @@ impl Images {
         if !path.is_dir() {
             return read_cifar(&[path.into()]);
         }
-        let prefixes = if split == Split::Train { ["train", "data_batch"] } else { ["t10k", "test"] };
-        let entries = std::fs::read_dir(path).with_context(|| format!("cannot list {}", path.display()))?;
-        let mut names: Vec<String> =
-            entries.filter_map(|entry| entry.ok()?.file_name().into_string().ok()).collect();
-        names.retain(|name| {
-            prefixes.iter().any(|prefix| name.starts_with(prefix)) && path.join(name).is_file()
-        });
-        names.sort();
+        let prefixes = split.prefixes();
+        let names = names_in(path, split).with_context(|| format!("cannot list {}", path.display()))?;
         let find = |word| {
             names.iter().find(|name| name.contains(word) && name.contains("idx")).map(|name| path.join(name))
         };

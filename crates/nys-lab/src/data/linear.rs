@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use nys_linear::{Dataset, Features, LibsvmReader};
+use nys_linear::{Dataset, Features, LibsvmReader, LinearModel};
 
 use super::images::{Images, Split, holds_images};
 
@@ -30,6 +30,21 @@ pub fn read_linear(train: &Path, test: Option<&Path>) -> Result<(Dataset, Option
     let same_size = train_set.features().columns() == test_set.features().columns();
     ensure!(same_size, "the images of {} and {} differ in size", train.display(), test.display());
     Ok((train_set, Some(test_set)))
+}
+
+/// The rows at `path` for `model` to predict, and their labels if they have any. A folder gives its test files.
+pub(crate) fn read_for_model(path: &Path, model: &LinearModel) -> Result<(Features, Option<Vec<f64>>)> {
+    if !holds_images(path) {
+        return Ok(LibsvmReader::for_model(model).read_features(path)?);
+    }
+    let images = pixels(path, Split::Test)?;
+    let (found, expected) = (images.features().columns(), model.columns());
+    ensure!(
+        found == expected || model.is_kernel(),
+        "the images of {} have {found} values, and the model takes {expected}",
+        path.display()
+    );
+    Ok((images.features().clone(), Some(images.labels().to_vec())))
 }
 
 fn pixels(path: &Path, split: Split) -> Result<Dataset> {

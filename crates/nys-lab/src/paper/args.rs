@@ -15,6 +15,8 @@ pub(super) enum Study {
     Approximation,
     /// ResNet, EfficientNet and the mlp
     Networks,
+    /// Nys-SGD with its defaults against SGD at its best rate, on the mlp, the cnn and ResNet
+    SelfTuning,
 }
 
 /// The options of `nys-lab paper`.
@@ -59,6 +61,10 @@ pub struct Args {
 }
 
 impl Args {
+    pub(super) fn images(&self) -> Result<PathBuf> {
+        self.images.clone().map_or_else(|| self.data().map(|data| data.join("cifar10")), Ok)
+    }
+
     pub(super) fn data(&self) -> Result<&PathBuf> {
         self.data.as_ref().context("give the data folder, with --data or NYS_DATA")
     }

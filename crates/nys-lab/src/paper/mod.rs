@@ -5,6 +5,7 @@ mod args;
 pub mod baselines;
 mod convex;
 mod networks;
+mod self_tuning;
 mod spectrum;
 
 use anyhow::Result;
@@ -20,12 +21,14 @@ use args::Study;
 pub fn run(args: &Args) -> Result<()> {
     let (results, device): (_, Device) =
         (Results::open(&args.out)?, args.backend.unwrap_or_default().device()?);
+    results.check(&[&args.train, &args.test])?;
     let all = if args.train.is_some() { &[Study::Convex] } else { Study::value_variants() };
     for study in if args.studies.is_empty() { all } else { &args.studies } {
         match study {
             Study::Convex => convex::run(args, &device, &results)?,
             Study::Approximation => approximation::run(args, &device, &results)?,
             Study::Networks => networks::run(args, &device, &results)?,
+            Study::SelfTuning => self_tuning::run(args, &device, &results)?,
         }
     }
     Ok(())

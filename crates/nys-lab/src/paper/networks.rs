@@ -80,7 +80,7 @@ fn start(model: Architecture, optimizer: Optimizer, quick: bool) -> Run {
 }
 
 pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()> {
-    let images = args.images.clone().map_or_else(|| args.data().map(|data| data.join("cifar10")), Ok)?;
+    let images = args.images()?;
     let (mut rows, mut by_steps, mut by_time) = (Vec::new(), Vec::new(), Vec::new());
     for model in [Architecture::Resnet, Architecture::Efficientnet, Architecture::Mlp] {
         let search = Search::new(&images, model, device, results)?;

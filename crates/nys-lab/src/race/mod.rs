@@ -56,6 +56,7 @@ pub struct Args {
 /// Runs the command.
 pub fn run(args: &Args) -> Result<()> {
     let (results, device) = (Results::open(&args.out)?, args.backend.unwrap_or_default().device()?);
+    results.check(&[&args.text])?;
     let sources = Sources { images: args.images.clone(), text: args.text.clone(), data: args.data.clone() };
     let tasks = match (args.models.is_empty(), &args.data) {
         (false, _) => &args.models[..],

@@ -10,7 +10,7 @@ const WARM_UP: usize = 20;
 pub enum Optimizer {
     /// NysKron
     NysKron,
-    /// NysSgd on the Gauss-Newton matrix, with momentum 0.9
+    /// NysSgd on the Gauss-Newton matrix
     NysSgd,
     /// Burn's AdamW
     Adamw,

@@ -47,15 +47,13 @@ impl Stepper {
             }
             Optimizer::NysSgd => {
                 let mut config = if run.paper {
-                    NysSgdConfig::paper_network(network.num_params(), samples)
+                    NysSgdConfig::paper_network(network.num_params(), samples).with_momentum(MOMENTUM)
                 } else {
                     NysSgdConfig::new()
                 };
                 config = run.rank.into_iter().fold(config, NysSgdConfig::with_rank);
                 config = run.damping.into_iter().fold(config, NysSgdConfig::with_damping);
-                Self::NysSgd(Box::new(
-                    overlay(config.with_momentum(MOMENTUM).with_seed(run.seed), run)?.init(),
-                ))
+                Self::NysSgd(Box::new(overlay(config.with_seed(run.seed), run)?.init()))
             }
             Optimizer::Kfac if matches!(network, Network::Mlp(_)) => {
                 Self::Kfac(Kfac::new(run.damping.unwrap_or(KFAC_DAMPING))?)

@@ -6,7 +6,7 @@ use nys_core::internal::host::to_host;
 use nys_core::internal::products::long_matmul;
 use nys_optim::Cost;
 
-use super::storage::Storage;
+use super::storage::{Home, Storage};
 use super::sweep::{Share, add};
 use crate::error::{Error, Result};
 
@@ -96,7 +96,7 @@ impl Storage for OnDevice {
         Cost::new(0.15, 0.15, 0.01)
     }
 
-    fn on_host(&self) -> bool {
-        false
+    fn home(&self) -> Home<'_> {
+        Home::Device(&self.pieces)
     }
 }

@@ -2,21 +2,29 @@
 
 use std::sync::Arc;
 
-use burn::tensor::{DType, Device, Tensor};
+use burn::tensor::{DType, Device, Element, Tensor};
 use nys_core::internal::host::{into_values, is_cpu};
 use nys_core::internal::threads;
 use nys_optim::Cost;
 
 use super::dense::Dense;
 use super::device::OnDevice;
+use super::row_access::RowAccess;
 use super::simd::Value;
-use super::sparse::Sparse;
-use super::storage::{MOST_COLUMNS, Storage, check_shape};
+use super::sparse;
+use super::storage::{Home, MOST_COLUMNS, Storage, check_shape};
 use super::sweep::{RowRun, RowRunFn, Rows, Share, Sums, Sweep, add};
 use crate::error::{Error, Result};
 
 /// Below this many multiplications, waking a second thread costs more than it saves.
 const PARALLEL_WORK: usize = 120_000;
+
+/// A pass has up to this many shares for each thread, so that a thread on a busy core can take fewer. That is
+/// if a share's sums hold at most the second figure of numbers, and so cost little to set up.
+const SHARES_A_THREAD: usize = 4;
+const SMALL_SUMS: usize = 1 << 14;
+/// A share has at least this many entries for each column.
+const SUMS_MARGIN: usize = 3;
 
 /// Starting a row takes about as long as this many of its entries.
 const ROW_OVERHEAD: usize = 8;
@@ -44,7 +52,7 @@ pub struct Features {
 }
 
 impl Features {
-    /// The most columns allowed, 2^26. Fitting holds about twenty f64 vectors of this length.
+    /// The most columns allowed, 2^26. Of sparse rows, only the columns in use cost time and memory.
     pub const MAX_COLUMNS: usize = MOST_COLUMNS;
 
     /// Row-major `values`, with `columns` in each row.
@@ -68,7 +76,7 @@ impl Features {
     pub fn sparse(offsets: Vec<usize>, indices: Vec<u32>, values: Vec<f64>, columns: usize) -> Result<Self> {
         let rows = offsets.len().saturating_sub(1);
         check_shape(rows, columns)?;
-        Ok(Self { storage: Arc::new(Sparse::new(offsets, indices, values, columns)?), rows, columns })
+        Ok(Self { storage: sparse::build(offsets, indices, values, columns)?, rows, columns })
     }
 
     /// A `[rows, columns]` tensor of any backend. On a GPU it stays there. On a CPU backend its
@@ -111,6 +119,66 @@ impl Features {
         }
     }
 
+    /// These features in host memory: a copy, if they are on a GPU.
+    pub(crate) fn on_host(&self) -> Result<Self> {
+        fn values<T: Element>(pieces: &[Tensor<2>]) -> nys_core::Result<Vec<T>> {
+            pieces.iter().try_fold(Vec::new(), |mut values, piece| {
+                values.append(&mut into_values(piece.clone())?);
+                Ok(values)
+            })
+        }
+        match self.storage.home() {
+            Home::Host(_) => Ok(self.clone()),
+            Home::Device(_) if self.is_exact() => Self::dense_f64(values(self.pieces())?, self.columns),
+            Home::Device(pieces) => Self::dense(values(pieces)?, self.columns),
+        }
+    }
+
+    fn pieces(&self) -> &[Tensor<2>] {
+        match self.storage.home() {
+            Home::Host(_) => &[],
+            Home::Device(pieces) => pieces,
+        }
+    }
+
+    /// Whether passes run in f64, as they do on the host.
+    pub(crate) fn is_exact(&self) -> bool {
+        self.pieces().iter().all(|piece| piece.dtype() == DType::F64)
+    }
+
+    /// The rows, if they are in host memory.
+    pub(crate) fn row_access(&self) -> Option<&dyn RowAccess> {
+        match self.storage.home() {
+            Home::Host(rows) => Some(rows),
+            Home::Device(_) => None,
+        }
+    }
+
+    /// If most columns are empty: the features without those, and the columns that are left.
+    pub(crate) fn compacted(&self) -> Option<(Self, Vec<u32>)> {
+        let (storage, used) = self.storage.compacted()?;
+        Some((Self { storage, rows: self.rows, columns: used.len() }, used))
+    }
+
+    /// Whether a pass that allows f32 uses it.
+    pub(crate) fn has_rough_passes(&self) -> bool {
+        self.storage.is_f32()
+    }
+
+    pub(crate) fn is_sparse(&self) -> bool {
+        self.storage.widest_row().is_some()
+    }
+
+    /// The most entries that a row holds.
+    pub(crate) fn widest_row(&self) -> usize {
+        self.storage.widest_row().unwrap_or(self.columns)
+    }
+
+    /// A length that no row exceeds.
+    pub(crate) fn length_bound(&self) -> f64 {
+        self.storage.largest().unwrap_or(f64::INFINITY) * (self.widest_row() as f64).sqrt()
+    }
+
     /// Whether every entry is known to be at most `limit` in size.
     pub(crate) fn is_within(&self, limit: f64) -> bool {
         self.storage.largest().is_some_and(|largest| largest <= limit)
@@ -140,10 +208,14 @@ impl Features {
 
     /// Each row's inner products with `vectors` (`[count, columns]`), as `[rows, count]`.
     pub(crate) fn scores(&self, vectors: &[f64]) -> nys_core::Result<Vec<f64>> {
+        self.scores_of(Rows::all(self.rows), vectors)
+    }
+
+    /// [`scores`](Self::scores) of some `rows`, of which there must be at least one.
+    pub(crate) fn scores_of(&self, rows: Rows, vectors: &[f64]) -> nys_core::Result<Vec<f64>> {
         let count = vectors.len() / self.columns;
-        let mut scores = vec![0.0; self.rows * count];
-        let sweep =
-            Sweep { rows: Rows::all(self.rows), vectors, inputs: count, outputs: 0, allows_f32: false };
+        let mut scores = vec![0.0; rows.len() * count];
+        let sweep = Sweep { rows, vectors, inputs: count, outputs: 0, allows_f32: false };
         self.sweep(&sweep, &mut scores, &|_: RowRun| 0.0)?;
         Ok(scores)
     }
@@ -166,10 +238,13 @@ impl Features {
     ) -> nys_core::Result<Sums> {
         let rows = sweep.rows.len();
         let entries = (self.storage.entries() / self.rows + ROW_OVERHEAD) * rows;
-        // Each thread has its own sums, which must stay small beside its share of the data.
-        let useful = (entries * sweep.inputs.max(1) / (PARALLEL_WORK / 2)).min(entries / self.columns);
-        let threads = if self.storage.on_host() { useful.clamp(1, rayon::current_num_threads()) } else { 1 };
-        let share = rows.div_ceil(threads);
+        // Each share has its own sums, which must stay small beside its part of the data.
+        let useful =
+            (entries * sweep.inputs.max(1) / (PARALLEL_WORK / 2)).min(entries / (SUMS_MARGIN * self.columns));
+        let threads = if self.row_access().is_some() { rayon::current_num_threads() } else { 1 };
+        let is_fine = threads > 1 && sweep.inputs.max(sweep.outputs) * self.columns <= SMALL_SUMS;
+        let shares = useful.clamp(1, if is_fine { SHARES_A_THREAD * threads } else { threads });
+        let share = rows.div_ceil(shares);
         let run = |start: usize, kept: &mut [f64]| {
             let sweep = &Sweep { rows: sweep.rows.part(start..rows.min(start + share)), ..sweep.clone() };
             let mut pass = Share::new(sweep, self.columns, kept, each);

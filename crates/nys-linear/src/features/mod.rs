@@ -3,6 +3,7 @@
 mod dense;
 mod device;
 pub(crate) mod matrix;
+pub(crate) mod row_access;
 mod simd;
 mod sparse;
 mod storage;

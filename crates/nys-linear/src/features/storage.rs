@@ -2,14 +2,22 @@
 
 use std::sync::Arc;
 
-use burn::tensor::Device;
+use burn::tensor::{Device, Tensor};
 use nys_optim::Cost;
 
+use super::row_access::RowAccess;
 use super::sweep::Share;
 use crate::error::{Error, Result};
 
 /// Fitting holds about twenty f64 vectors of this length.
 pub(super) const MOST_COLUMNS: usize = 1 << 26;
+
+/// Where a matrix's entries are.
+pub(super) enum Home<'a> {
+    Host(&'a dyn RowAccess),
+    /// Consecutive rows, each `[rows, columns]`.
+    Device(&'a [Tensor<2>]),
+}
 
 /// A way to hold the matrix.
 pub(super) trait Storage: Send + Sync {
@@ -36,9 +44,22 @@ pub(super) trait Storage: Send + Sync {
     /// What one entry costs.
     fn entry_cost(&self) -> Cost;
 
-    /// Whether to split a pass between threads.
-    fn on_host(&self) -> bool {
-        true
+    /// The most entries that a row holds, if rows differ in that.
+    fn widest_row(&self) -> Option<usize> {
+        None
+    }
+
+    /// Whether these are dense f32 rows on the host, on which a pass that `allows_f32` is faster.
+    fn is_f32(&self) -> bool {
+        false
+    }
+
+    /// Where the entries are.
+    fn home(&self) -> Home<'_>;
+
+    /// The matrix without its empty columns, and the columns that are left, if most are empty.
+    fn compacted(&self) -> Option<(Arc<dyn Storage>, Vec<u32>)> {
+        None
     }
 
     /// A copy on `device`, if that is where this kind of data is best kept.

@@ -1,22 +1,28 @@
 //! A linear model as the optimizers see it.
 
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
-use burn::tensor::Tensor;
+use burn::tensor::{DType, Tensor};
 use nys_core::internal::host::to_host;
+use nys_core::internal::products::dot;
+use nys_core::internal::threads::lock;
 use nys_core::{Curvature, Seed};
 use nys_optim::{Cost, Evaluation, Objective, Pass, Sample};
 
 use super::hessian::Hessian;
 use super::linear_objective::LinearObjective;
+use crate::duality_gap::{Bound, excess_bound};
 use crate::features::sweep::Rows;
+
+/// A gradient in f32 calls for a proof when it suggests a gap within this many times the tolerance.
+const PROMISING: f64 = 100.0;
 
 impl Objective for LinearObjective {
     /// Rows, counted from 0.
     type Batch = Vec<usize>;
 
     fn samples(&self) -> usize {
-        self.targets.len()
+        self.task.problem.rows()
     }
 
     fn batches(&self, seed: Seed) -> Pass<'_, Vec<usize>> {
@@ -50,8 +56,7 @@ impl Objective for LinearObjective {
     fn full_gradient(&self, weights: &Tensor<1>, _: Seed) -> nys_core::Result<Evaluation> {
         let (raw, mut terms) = (self.raw(weights)?, vec![0.0; self.samples() * self.coordinates.outputs]);
         let found = self.evaluate(&raw, Rows::all(self.samples()), &mut terms)?;
-        *self.last.lock().unwrap_or_else(PoisonError::into_inner) =
-            Some(([raw.weights, raw.intercepts].concat(), Arc::new(terms)));
+        *lock(&self.last) = Some((raw, Arc::new(terms)));
         Ok(found)
     }
 
@@ -71,8 +76,8 @@ impl Objective for LinearObjective {
         };
         listed.iter_mut().for_each(|rows| rows.sort_unstable());
         let (raw, outputs) = (self.raw(weights)?, self.coordinates.outputs);
-        let last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = last.as_ref().filter(|(at, _)| at.iter().eq(raw.weights.iter().chain(&raw.intercepts)));
+        let last = lock(&self.last);
+        let known = last.as_ref().filter(|(at, _)| *at == raw);
         let hessian_terms = match (known, &listed) {
             (Some((_, hessian_terms)), _) => hessian_terms.clone(),
             (None, _) => {
@@ -93,16 +98,43 @@ impl Objective for LinearObjective {
         self.coordinates.penalty_shares().map(|shares| self.space.tensor(shares, [self.space.dim()]))
     }
 
+    /// From the gradient alone there is a bound only without an intercept.
     fn excess_bound(&self, gradient: &Tensor<1>, l2: f64) -> nys_core::Result<Option<f64>> {
-        let (weights, intercepts) = self.coordinates.gradient_norms(to_host(gradient.clone())?);
-        // The penalty makes the loss strongly convex in the weights alone. Moving the intercept to its
-        // best value would change their gradient by at most the radius times its own.
-        let slope = weights + (self.coordinates.radius + 1.0) * intercepts;
-        Ok((l2 > 0.0).then(|| slope * slope / (2.0 * l2)))
+        let length = self.coordinates.raw_length(to_host(gradient.clone())?);
+        Ok((l2 > 0.0 && !self.coordinates.intercept).then(|| length * length / (2.0 * l2)))
+    }
+
+    fn excess_bound_at(
+        &self,
+        weights: &Tensor<1>,
+        loss: f64,
+        gradient: &Tensor<1>,
+        l2: f64,
+    ) -> nys_core::Result<Option<f64>> {
+        if l2 == 0.0 {
+            return Ok(None);
+        }
+        let (problem, raw) = (&self.task.problem, self.raw(weights)?);
+        let length = dot(gradient, gradient)?.sqrt();
+        if self.coordinates.is_plain() && self.space.dtype() == DType::F64 {
+            return Ok(Some(Bound::new(problem, loss, &raw.weights, length, f64::EPSILON).excess(l2)));
+        }
+        // Any other gradient is no part of a proof, which then takes a pass on the host. A GPU waits for that only
+        // when it can succeed.
+        if !self.features.is_exact() && length * length / (2.0 * l2) > PROMISING * self.tolerance * loss {
+            return Ok(Some(loss));
+        }
+        let mut last = lock(&self.last_bound);
+        if last.as_ref().is_none_or(|(at, strength, _)| *at != raw || *strength != l2) {
+            let point = problem.evaluate(raw)?;
+            let excess = excess_bound(problem, &point, l2);
+            *last = Some((point.model, l2, excess));
+        }
+        Ok(last.as_ref().map(|&(_, _, excess)| excess))
     }
 
     fn cost(&self, _dim: usize) -> Cost {
-        let (row, outputs) = (self.data.features().row_cost(), self.coordinates.outputs as f64);
+        let (row, outputs) = (self.features.row_cost(), self.coordinates.outputs as f64);
         Cost::new(row.gradient * outputs, row.product * outputs, row.block_product * outputs)
     }
 }

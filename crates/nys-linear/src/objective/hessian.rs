@@ -42,7 +42,8 @@ impl Curvature for Hessian<'_> {
 
 impl Hessian<'_> {
     fn multiply(&self, block: Tensor<2>) -> nys_core::Result<Tensor<2>> {
-        let LinearObjective { data, coordinates, .. } = self.objective;
+        let LinearObjective { task, coordinates, features, .. } = self.objective;
+        let data = &task.problem.data;
         let raw = self.objective.raw(&block)?;
         let rows = self.listed.as_deref().map_or(Rows::all(self.objective.samples()), Rows::Listed);
         let (outputs, share, count) = (coordinates.outputs, 1.0 / rows.len() as f64, raw.intercepts.len());
@@ -69,6 +70,6 @@ impl Hessian<'_> {
         };
         let sweep =
             Sweep { rows, vectors: &raw.weights, inputs: count, outputs: count, allows_f32: self.allows_f32 };
-        Ok(self.objective.sweep(&sweep, &mut [], &each)?.1)
+        Ok(self.objective.gradients(features.sweep(&sweep, &mut [], &each)?))
     }
 }

@@ -10,8 +10,8 @@ use burn::tensor::Device;
 use burn::train::{InferenceStep, ItemLazy, TrainOutput, TrainStep};
 use nys_core::Error;
 
-use super::run::Run;
-use crate::module::layout::{Layout, Leaves};
+use super::run::{Run, with_weights};
+use crate::module::layout::Layout;
 use crate::whole_model::report::{StepError, StepResult};
 
 /// Your model inside a [`NysLearner`](crate::NysLearner). Its records are your model's own.
@@ -24,9 +24,10 @@ impl<M: Module, B: Clone, O> NysModel<M, B, O> {
     /// The trained model and the last step's report; or the error that stopped training, with the
     /// model from before the failed step.
     pub fn finish(self) -> StepResult<M> {
+        let model = self.run.newest(&self.model).unwrap_or(self.model);
         match self.run.result() {
-            Ok(report) => Ok((self.model, report)),
-            Err(error) => Err(StepError::new(self.model, error)),
+            Ok(report) => Ok((model, report)),
+            Err(error) => Err(StepError::new(model, error)),
         }
     }
 
@@ -36,28 +37,20 @@ impl<M: Module, B: Clone, O> NysModel<M, B, O> {
         {
             run.fail(error);
         }
-        let replica = Layout::of(&model).ok().filter(|layout| !layout.distributed.is_empty());
-        let model = match (replica, &run.replicas) {
-            (None, _) => run.step(lr, model),
-            (Some(_), None) => {
-                run.fail(Error::Mismatch("data-parallel training needs `NysLearner::with_replicas`".into()));
-                run.step(lr, model)
-            }
-            (Some(layout), Some(replicas)) => {
-                let mut stepped = None;
-                let weights = replicas.meet(&run.interrupter, || {
-                    Some(Layout::flatten(stepped.insert(run.step(lr, model.clone()))).ok()?.1)
-                });
-                match (stepped, weights) {
-                    (Some(stepped), _) => stepped,
-                    (None, Some(weights)) => {
-                        layout.write(model, &weights.to_device(layout.space.device()), Leaves::Kept)
-                    }
-                    (None, None) => model,
-                }
-            }
+        let is_replica = Layout::of(&model).is_ok_and(|layout| !layout.distributed.is_empty());
+        if is_replica && run.replicas.is_none() {
+            run.fail(Error::Mismatch("data-parallel training needs `NysLearner::with_replicas`".into()));
+        }
+        let Some(replicas) = run.replicas.as_ref().filter(|_| is_replica) else {
+            return Self { model: run.step(lr, model), run };
         };
-        Self { model, run }
+        let mut stepped = None;
+        replicas.meet(&run.interrupter, |newest| {
+            let start =
+                newest.and_then(|weights| with_weights(&model, weights)).unwrap_or_else(|| model.clone());
+            Some(Layout::flatten(stepped.insert(run.step(lr, start))).ok()?.1)
+        });
+        Self { model: stepped.or_else(|| run.newest(&model)).unwrap_or(model), run }
     }
 }
 
@@ -66,7 +59,9 @@ impl<M: Module, B: Clone + Send + 'static, O: ItemLazy + 'static> TrainStep for 
     type Output = O;
 
     fn step(&self, batch: B) -> TrainOutput<O> {
-        TrainOutput { grads: GradientsParams::new(), item: self.run.note(&self.model, batch) }
+        let _busy = self.run.replicas.as_ref().map(|replicas| replicas.busy());
+        let item = self.run.note(self.run.newest(&self.model).as_ref().unwrap_or(&self.model), batch);
+        TrainOutput { grads: GradientsParams::new(), item }
     }
 
     fn optimize(self, optim: &mut ModuleOptimizer, lr: ModuleLearningRate, _: GradientsParams) -> Self {
@@ -88,6 +83,7 @@ impl<M: InferenceStep, B, O> InferenceStep for NysModel<M, B, O> {
     type Output = M::Output;
 
     fn step(&self, batch: M::Input) -> M::Output {
+        let _busy = self.run.replicas.as_ref().map(|replicas| replicas.busy());
         self.model.step(batch)
     }
 }
@@ -110,7 +106,8 @@ impl<M: Module, B: Send, O> Module for NysModel<M, B, O> {
     }
 
     fn valid(&self) -> Self {
-        Self { model: self.model.valid(), run: self.run.clone() }
+        let newest = self.run.newest(&self.model);
+        Self { model: newest.as_ref().unwrap_or(&self.model).valid(), run: self.run.clone() }
     }
 
     fn materialize(self) -> Self {

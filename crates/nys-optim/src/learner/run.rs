@@ -1,11 +1,12 @@
 //! Noting the `Learner`'s training passes, and stepping on them.
 
+use std::cmp::Ordering;
 use std::sync::{Arc, Mutex};
 
 use burn::data::dataloader::DataLoader;
 use burn::data::dataset::DatasetError;
 use burn::module::Module;
-use burn::tensor::Device;
+use burn::tensor::{Device, Tensor};
 use burn::train::Interrupter;
 use nys_core::internal::threads::lock;
 use nys_core::{Error, Result};
@@ -55,9 +56,24 @@ impl<M, B> Default for Round<M, B> {
 /// One training pass.
 struct Shard<B> {
     part: Part<B>,
-    loss: f64,
+    /// `None` if it is not finite. The step meets that loss again, and can tell bad data from a step that was
+    /// too long.
+    loss: Option<f64>,
     /// `[dim]`, for `NysSgd`.
-    gradient: Option<burn::tensor::Tensor<1>>,
+    gradient: Option<Tensor<1>>,
+}
+
+/// A copy of `model` with these `weights`, `[dim]`, if it has trainable ones.
+pub(super) fn with_weights<M: Module>(model: &M, weights: &Tensor<1>) -> Option<M> {
+    let layout = Layout::of(model).ok()?;
+    Some(layout.write(model.clone(), &weights.clone().to_device(layout.space.device()), Leaves::Kept))
+}
+
+impl<M: Module, B, O> Run<M, B, O> {
+    /// Under data-parallel training, `model` with the weights of the last step, which it may have missed.
+    pub fn newest(&self, model: &M) -> Option<M> {
+        with_weights(model, &self.replicas.as_ref()?.newest_weights()?)
+    }
 }
 
 impl<M: Module, B: Clone, O> Run<M, B, O> {
@@ -77,12 +93,11 @@ impl<M: Module, B: Clone, O> Run<M, B, O> {
             })?;
             let part = Part { batch, samples, device: Some(layout.space.device().clone()) };
             if leaves == Leaves::Constant {
-                // Its step meets this loss again, and can tell bad data from a step that was too long.
-                let loss = unless_overflow(loss.value())?.unwrap_or(f64::MAX);
-                return Ok(Shard { part, loss, gradient: None });
+                return Ok(Shard { part, loss: unless_overflow(loss.value())?, gradient: None });
             }
-            let found = layout.differentiate(&local, loss)?;
-            Ok(Shard { part, loss: found.loss, gradient: Some(found.gradient) })
+            let found = unless_overflow(layout.differentiate(&local, loss))?;
+            let (loss, gradient) = found.map(|found| (found.loss, found.gradient)).unzip();
+            Ok(Shard { part, loss, gradient })
         });
         lock(&self.round).shards.push(shard);
         output
@@ -91,8 +106,16 @@ impl<M: Module, B: Clone, O> Run<M, B, O> {
     /// One step on the noted batches. After a failure the model comes back as it was before them.
     pub fn step(&self, lr: f64, model: M) -> M {
         let Round { shards, before } = std::mem::take(&mut *lock(&self.round));
-        let shards = lock(&self.outcome).clone().and(shards.into_iter().collect());
+        let shards: Result<Vec<Shard<B>>> = lock(&self.outcome).clone().and(shards.into_iter().collect());
+        let restored = |model: M| match before.as_ref().zip(model.devices().first()) {
+            Some((before, device)) => before.clone().fork(device),
+            None => model,
+        };
         let result = match shards {
+            // A pass that overflowed has spoilt the running statistics.
+            Ok(shards) if shards.iter().any(|shard| shard.loss.is_none()) => {
+                self.step_on(lr, restored(model), shards)
+            }
             Ok(shards) => self.step_on(lr, model, shards),
             Err(error) => Err(StepError::new(model, error)),
         };
@@ -103,15 +126,14 @@ impl<M: Module, B: Clone, O> Run<M, B, O> {
             }
             Err(failure) => {
                 self.fail(failure.error.clone());
-                let model = failure.into_model();
-                before.zip(model.devices().first()).map_or(model, |(before, device)| before.fork(device))
+                restored(failure.into_model())
             }
         }
     }
 
     fn step_on(&self, lr: f64, model: M, mut shards: Vec<Shard<B>>) -> StepResult<M> {
         // Shards arrive in any order, and sums should not depend on it.
-        shards.sort_by(|a, b| a.loss.total_cmp(&b.loss));
+        shards.sort_by(|a, b| a.loss.partial_cmp(&b.loss).unwrap_or(Ordering::Equal));
         let Some(home) = model.devices().into_iter().next() else {
             return Err(StepError::new(model, Error::NoGradient("the model has no parameter")));
         };
@@ -124,10 +146,11 @@ impl<M: Module, B: Clone, O> Run<M, B, O> {
             Method::Sgd(optim) => {
                 let moved = |shard: Shard<B>| {
                     let gradient = shard.gradient?.to_device(&home.clone().inner());
-                    Some(Ok((Evaluation { loss: shard.loss, gradient }, shard.part.samples)))
+                    Some(Ok((Evaluation { loss: shard.loss?, gradient }, shard.part.samples)))
                 };
-                match mean(shards.into_iter().filter_map(moved)) {
-                    Ok(known) => optim.step_parts(lr, model, source, parts, Some(known), loss),
+                let evaluations: Option<Vec<_>> = shards.into_iter().map(moved).collect();
+                match evaluations.map(|evaluations| mean(evaluations.into_iter())).transpose() {
+                    Ok(known) => optim.step_parts(lr, model, source, parts, known, loss),
                     Err(error) => Err(StepError::new(model, error)),
                 }
             }

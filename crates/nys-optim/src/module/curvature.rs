@@ -13,12 +13,13 @@ use super::isolate::isolated;
 use super::layout::Layout;
 use super::loss::Loss;
 use super::nested_passes::NestedPasses;
+use crate::whole_model::stream::Randomness;
 
 /// The Hessian or the Gauss-Newton matrix of a module's loss: the closure's [`Loss`] decides which.
 ///
 /// Vectors list the trainable parameters in the order that the module visits them, row-major, with
-/// tied ones once. DifferenceCurvature leave the module and its BatchNorm statistics alone, and all use the same
-/// dropout masks. It holds the closure, which need not be `Send`, so it stays on its thread.
+/// tied ones once. Products leave the module and its BatchNorm statistics alone, and run with dropout
+/// off. It holds the closure, which need not be `Send`, so it stays on its thread.
 ///
 /// ```
 /// use burn::{nn::LinearConfig, tensor::{Device, Tensor}};
@@ -34,7 +35,6 @@ use super::nested_passes::NestedPasses;
 /// ```
 pub struct ModuleCurvature<'a> {
     products: Box<dyn Curvature + 'a>,
-    release: Box<dyn Fn() + 'a>,
 }
 
 impl<'a> ModuleCurvature<'a> {
@@ -62,10 +62,8 @@ impl<'a> ModuleCurvature<'a> {
     ) -> Result<Self> {
         let (layout, weights) = Layout::flatten(model)?;
         layout.space.verify()?;
-        let evaluator = Rc::new(Evaluator::new(isolated(model), layout, None, loss)?);
-        let products = DifferenceCurvature::new(evaluator.clone(), weights, parts, Seed::new(0))?;
-        evaluator.release();
-        Ok(Self { products: Box::new(products), release: Box::new(move || evaluator.release()) })
+        let evaluator = Rc::new(Evaluator::new(isolated(model), layout, Randomness::default(), loss));
+        Ok(Self { products: Box::new(DifferenceCurvature::new(evaluator, weights, parts, Seed::new(0))?) })
     }
 }
 
@@ -75,9 +73,7 @@ impl Curvature for ModuleCurvature<'_> {
     }
 
     fn apply(&mut self, block: Tensor<2>) -> Result<Tensor<2>> {
-        let products = self.products.apply(block);
-        (self.release)();
-        products
+        self.products.apply(block)
     }
 }
 

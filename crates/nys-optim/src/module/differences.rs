@@ -1,4 +1,6 @@
-//! Curvature products by central differences: Burn's autodiff is first-order only.
+//! Curvature products by differences: Burn's autodiff is first-order only.
+//!
+//! What is differenced is a part's *response*: its gradient for the Hessian, and its outputs for Gauss-Newton.
 
 use std::rc::Rc;
 
@@ -8,22 +10,19 @@ use nys_core::internal::products::dot;
 use nys_core::{Curvature, Error, Result, Seed, Space};
 
 use super::batches::Part;
-use super::evaluator::Evaluator;
+use super::calibration::{Calibration, MOST_SHORTENINGS, STRIDE, calibrate, relative_error};
+use super::evaluator::{Call, Evaluator};
 use super::layout::Leaves;
+use super::loss::OutputLoss;
 use crate::whole_model::finite::{check_finite, finite, unless_overflow};
 use crate::whole_model::objective::no_samples;
 
-/// Each trial step of the calibration is this much shorter than the last.
-const SHRINK: f64 = 4.0;
-const TRIALS: usize = 9;
 /// The first step, in units of the cube root of epsilon, which balances a central difference's two errors.
 const FIRST_STEP: f64 = 2.0;
-/// A step is short enough when its error is within this many times the least that such a difference can have.
+/// A step is good enough when its error is within this many times the least that such a difference can have.
 const ERROR_MARGIN: f64 = 8.0;
-/// Once the error has been below this, a rise means that rounding has taken over.
-const USABLE_ERROR: f64 = 0.1;
-/// Two equal calls may differ by this many epsilons: sums on a GPU may run in another order each time.
-const REORDERING: f64 = 64.0;
+/// Trying one-sided products costs three of them, so it pays from this many vectors times parts.
+const WORTH_TRYING: usize = 16;
 
 /// The Hessian or the Gauss-Newton matrix of a module, averaged over parts by their samples.
 pub(crate) struct DifferenceCurvature<'a, M, B> {
@@ -33,8 +32,23 @@ pub(crate) struct DifferenceCurvature<'a, M, B> {
     parts: Vec<Part<B>>,
     seed: Seed,
     gauss_newton: bool,
-    /// The distance from the weights to each side of a difference.
-    step: f64,
+    /// Its step is the distance from the weights to each side of a difference.
+    calibration: Calibration,
+    /// Whether one-sided products are as exact as central ones, once that has been tried.
+    one_sided: Option<bool>,
+}
+
+/// A vector, `[dim]`, that is not zero.
+struct Direction {
+    vector: Tensor<1>,
+    length: f64,
+}
+
+impl Direction {
+    fn new(vector: Tensor<1>, what: &'static str) -> Result<Option<Self>> {
+        let length = finite(dot(&vector, &vector)?, what)?.sqrt();
+        Ok((length > 0.0).then_some(Self { vector, length }))
+    }
 }
 
 impl<'a, M: Module, B> DifferenceCurvature<'a, M, B> {
@@ -45,102 +59,136 @@ impl<'a, M: Module, B> DifferenceCurvature<'a, M, B> {
         seed: Seed,
     ) -> Result<Self> {
         let first = parts.first().ok_or_else(no_samples)?;
+        evaluator.measure_draws(&weights, first)?;
+        let (loss, model) =
+            evaluator.forward(&weights, first, Call::Compare(seed.child(0)), Leaves::Tracked)?;
+        let gauss_newton = loss.has_outputs();
+        let gradient = evaluator.layout.differentiate(&model, loss)?.gradient;
+        drop(model);
+
         let epsilon = evaluator.layout.space.epsilon();
-        let (found, _) = evaluator.evaluate(&weights, first, seed.child(0))?;
-        let (again, _) = evaluator.forward(&weights, first, seed.child(0), Leaves::Constant)?;
-        let second = again.value()?;
-        if (found.loss - second).abs() > REORDERING * epsilon * found.loss.abs() {
-            return Err(Error::NotDeterministic { first: found.loss, second });
-        }
-        let gauss_newton = again.into_parts()?.1.is_some();
         let squared_norm = finite(dot(&weights, &weights)?, "model")?;
         let step = FIRST_STEP * epsilon.cbrt() * (1.0 + squared_norm).powf(0.25);
-        let mut products = Self { evaluator, weights, parts, seed, gauss_newton, step };
-        products.calibrate(found.gradient)?;
+        let enough = ERROR_MARGIN * epsilon.powf(2.0 / 3.0);
+        let calibration = Calibration { step, error: enough };
+        let mut products =
+            Self { evaluator, weights, parts, seed, gauss_newton, calibration, one_sided: None };
+        // The loss tends to bend most along the gradient.
+        if let Some(gradient) = Direction::new(gradient, "gradient")? {
+            products.calibration = calibrate(step, enough, |step| products.difference(0, &gradient, step))?;
+        }
         Ok(products)
     }
 
-    /// Shortens the step until a shorter one gives the same difference, or rounding takes over.
-    /// The test runs along the gradient, where the loss tends to bend most.
-    fn calibrate(&mut self, gradient: Tensor<1>) -> Result<()> {
-        let Some(length) = length(&gradient, "gradient")? else { return Ok(()) };
-        let enough = ERROR_MARGIN * self.evaluator.layout.space.epsilon().powf(2.0 / 3.0);
-        let (mut step, mut least) = (self.step, f64::INFINITY);
-        let mut long = self.difference(0, &gradient, step / length)?;
-        for _ in 0..TRIALS {
-            let short = self.difference(0, &gradient, step / SHRINK / length)?;
-            let change = long - short.clone();
-            let error =
-                finite(dot(&change, &change)?, "curvature product")?.sqrt() / dot(&short, &short)?.sqrt();
-            if error < least {
-                (self.step, least) = (step, error);
-            } else if least < USABLE_ERROR || !error.is_finite() {
-                break;
-            }
-            if least <= enough {
-                break;
-            }
-            (long, step) = (short, step / SHRINK);
-        }
-        Ok(())
+    fn call(&self, index: usize) -> Call {
+        Call::Compare(self.seed.child(index as u64))
     }
 
-    /// The derivative along `direction` of a part's gradient or, for Gauss-Newton, of its outputs. The `step`
-    /// is shortened while it leaves the loss's domain.
-    fn difference(&self, index: usize, direction: &Tensor<1>, mut step: f64) -> Result<Tensor<1>> {
-        for _ in 0..TRIALS {
-            if let Some(found) = unless_overflow(self.central_difference(index, direction, step))? {
+    /// The weights, moved by `step` along `direction`.
+    fn moved(&self, direction: &Direction, step: f64) -> Tensor<1> {
+        direction.vector.clone() * (step / direction.length) + self.weights.clone()
+    }
+
+    /// A Gauss-Newton loss's outputs at `weights`, and the copy of the model that they came from.
+    fn outputs(&self, index: usize, weights: &Tensor<1>, leaves: Leaves) -> Result<(OutputLoss, M)> {
+        let (loss, model) = self.evaluator.forward(weights, &self.parts[index], self.call(index), leaves)?;
+        loss.value()?;
+        Ok((loss.into_parts()?.1.ok_or_else(changed_kind)?, model))
+    }
+
+    fn response(&self, index: usize, weights: &Tensor<1>) -> Result<Tensor<1>> {
+        if self.gauss_newton {
+            return Ok(self.outputs(index, weights, Leaves::Constant)?.0.outputs.inner().reshape([-1]));
+        }
+        Ok(self.evaluator.evaluate(weights, &self.parts[index], self.call(index))?.0.gradient)
+    }
+
+    /// The derivative of a part's response along `direction`. The `step` is shortened while it leaves the
+    /// loss's domain.
+    fn difference(&self, index: usize, direction: &Direction, mut step: f64) -> Result<Tensor<1>> {
+        let central = |step: f64| {
+            let ahead = self.response(index, &self.moved(direction, step))?;
+            let behind = self.response(index, &self.moved(direction, -step))?;
+            if ahead.dims() != behind.dims() {
+                return Err(changed_kind());
+            }
+            Ok((ahead - behind) / (2.0 * step / direction.length))
+        };
+        for _ in 0..MOST_SHORTENINGS {
+            if let Some(found) = unless_overflow(central(step))? {
                 return Ok(found);
             }
-            step /= SHRINK;
+            step /= STRIDE;
         }
-        self.central_difference(index, direction, step)
+        central(step)
     }
 
-    fn central_difference(&self, index: usize, direction: &Tensor<1>, step: f64) -> Result<Tensor<1>> {
-        let (part, seed) = (&self.parts[index], self.seed.child(index as u64));
-        let response = |step: f64| -> Result<Tensor<1>> {
-            let weights = direction.clone() * step + self.weights.clone();
-            if !self.gauss_newton {
-                return Ok(self.evaluator.evaluate(&weights, part, seed)?.0.gradient);
-            }
-            let (loss, _) = self.evaluator.forward(&weights, part, seed, Leaves::Constant)?;
-            loss.value()?;
-            Ok(loss.into_parts()?.1.ok_or_else(changed_kind)?.outputs.inner().reshape([-1]))
-        };
-        let (ahead, behind) = (response(step)?, response(-step)?);
-        if ahead.dims() != behind.dims() {
+    /// The Gauss-Newton product, from the `change` of the outputs: the loss's Hessian is taken at `centre`, and
+    /// the result flows back from the `tracked` outputs of `model`.
+    fn pull_back(
+        &self,
+        change: Tensor<1>,
+        centre: &OutputLoss,
+        tracked: Tensor<2>,
+        model: &M,
+    ) -> Result<Tensor<1>> {
+        if [tracked.shape().num_elements()] != change.dims() {
             return Err(changed_kind());
         }
-        Ok((ahead - behind) / (2.0 * step))
+        let weighted = centre.hessian_times(change.reshape(tracked.dims()))?;
+        self.evaluator.layout.backward(model, (tracked * weighted).sum())
     }
 
-    fn part_product(&self, index: usize, vector: &Tensor<1>, length: f64) -> Result<Tensor<1>> {
-        let change = self.difference(index, vector, self.step / length)?;
+    fn central_product(&self, index: usize, direction: &Direction) -> Result<Tensor<1>> {
+        let change = self.difference(index, direction, self.calibration.step)?;
         if !self.gauss_newton {
             return Ok(change);
         }
-        let seed = self.seed.child(index as u64);
-        let (loss, model) =
-            self.evaluator.forward(&self.weights, &self.parts[index], seed, Leaves::Tracked)?;
-        loss.value()?;
-        let head = loss.into_parts()?.1.filter(|head| [head.outputs.shape().num_elements()] == change.dims());
-        let head = head.ok_or_else(changed_kind)?;
-        let weighted = head.hessian_times(change.reshape(head.outputs.dims()))?;
-        self.evaluator.layout.backward(&model, (head.outputs * weighted).sum())
+        let (centre, model) = self.outputs(index, &self.weights, Leaves::Tracked)?;
+        self.pull_back(change, &centre, centre.outputs.clone(), &model)
     }
 
-    fn product(&self, vector: Tensor<1>) -> Result<Tensor<1>> {
-        let Some(length) = length(&vector, "vector")? else { return Ok(self.space().zeros()) };
-        let samples: usize = self.parts.iter().map(|part| part.samples).sum();
-        let share = |index: usize| {
-            Ok(self.part_product(index, &vector, length)?
-                * (self.parts[index].samples as f64 / samples as f64))
+    /// A Gauss-Newton product from one forward pass, where a central one takes three. The outputs at the
+    /// `centre` serve every direction. Parts step to opposite sides in turn, so that their errors cancel.
+    fn one_sided_product(
+        &self,
+        index: usize,
+        direction: &Direction,
+        centre: &OutputLoss,
+    ) -> Result<Tensor<1>> {
+        let step = if index.is_multiple_of(2) { self.calibration.step } else { -self.calibration.step };
+        let moved = self.outputs(index, &self.moved(direction, step), Leaves::Tracked);
+        let Some((moved, model)) = unless_overflow(moved)? else {
+            return self.central_product(index, direction);
         };
-        let sum =
-            (1..self.parts.len()).try_fold(share(0)?, |sum, index| Ok::<_, Error>(sum + share(index)?))?;
-        check_finite(&sum, "curvature product")?;
-        Ok(sum)
+        if moved.outputs.dims() != centre.outputs.dims() {
+            return Err(changed_kind());
+        }
+        let change =
+            (moved.outputs.clone().inner() - centre.outputs.clone().inner()) / (step / direction.length);
+        self.pull_back(change.reshape([-1]), centre, moved.outputs, &model)
+    }
+
+    /// Whether one-sided products, averaged over the parts, stay within the error of central ones. They do
+    /// where kinks, such as ReLU's, limit both.
+    fn allows_one_sided(&mut self, directions: &[Option<Direction>]) -> Result<bool> {
+        let parts = self.parts.len();
+        if !self.gauss_newton || parts < 2 || directions.len() < 2 || parts * directions.len() < WORTH_TRYING
+        {
+            return Ok(false);
+        }
+        for direction in directions.iter().flatten() {
+            if self.one_sided.is_some() {
+                break;
+            }
+            let centre = self.outputs(0, &self.weights, Leaves::Constant)?.0;
+            let found = self.one_sided_product(0, direction, &centre)?;
+            let error = relative_error(&found, &self.central_product(0, direction)?)?;
+            // A direction that moves no output tells nothing.
+            self.one_sided =
+                (!error.is_nan()).then(|| error / (parts as f64).sqrt() <= self.calibration.error);
+        }
+        Ok(self.one_sided == Some(true))
     }
 }
 
@@ -154,14 +202,30 @@ impl<M: Module, B> Curvature for DifferenceCurvature<'_, M, B> {
         if block.dims()[0] == 0 {
             return Ok(block);
         }
-        let rows = block.inner().iter_dim(0).map(|row| Ok(self.product(row.reshape([-1]))?.reshape([1, -1])));
+        let directions = block.inner().iter_dim(0).map(|row| Direction::new(row.reshape([-1]), "vector"));
+        let directions = directions.collect::<Result<Vec<_>>>()?;
+        let one_sided = self.allows_one_sided(&directions)?;
+        let samples: usize = self.parts.iter().map(|part| part.samples).sum();
+        let mut sums: Vec<Option<Tensor<1>>> = vec![None; directions.len()];
+        for (index, part) in self.parts.iter().enumerate() {
+            let centre =
+                one_sided.then(|| self.outputs(index, &self.weights, Leaves::Constant)).transpose()?;
+            for (sum, direction) in sums.iter_mut().zip(&directions) {
+                let Some(direction) = direction else { continue };
+                let product = match &centre {
+                    Some((centre, _)) => self.one_sided_product(index, direction, centre)?,
+                    None => self.central_product(index, direction)?,
+                };
+                let share = product * (part.samples as f64 / samples as f64);
+                *sum = Some(sum.take().into_iter().fold(share, |share, sum| sum + share));
+            }
+        }
+        let rows = sums.into_iter().map(|sum| {
+            let sum = sum.unwrap_or_else(|| self.space().zeros());
+            check_finite(&sum, "curvature product").map(|()| sum.reshape([1, -1]))
+        });
         Ok(Tensor::cat(rows.collect::<Result<_>>()?, 0))
     }
-}
-
-/// A vector's length, or `None` if it is zero.
-fn length(vector: &Tensor<1>, what: &'static str) -> Result<Option<f64>> {
-    Ok(Some(finite(dot(vector, vector)?, what)?.sqrt()).filter(|&length| length > 0.0))
 }
 
 fn changed_kind() -> Error {

@@ -4,47 +4,98 @@ use std::cell::{Cell, RefCell};
 
 use burn::module::Module;
 use burn::optim::GradientsParams;
-use burn::tensor::{DType, Device, Distribution, Tensor};
-use nys_core::internal::host::to_host;
+use burn::tensor::Tensor;
+use nys_core::internal::products::dot;
 use nys_core::{Error, Result, Seed};
 
 use super::batches::Part;
+use super::dropout::without_dropout;
 use super::isolate::isolated;
 use super::layout::{Layout, Leaves};
 use super::loss::Loss;
+use super::seeding::Seeder;
 use crate::whole_model::objective::Evaluation;
+use crate::whole_model::stream::{Draws, Randomness};
+
+/// Two equal calls' losses may differ by this many epsilons: sums on a GPU may run in another order each time.
+const REORDERING: f64 = 64.0;
+/// Near a minimum, the gradient is mostly cancellation. So two equal calls' may differ by this share.
+const GRADIENT_SLACK: f64 = 1e-2;
 
 type Closure<'a, M, B> = Box<dyn FnMut(&M, &B) -> Loss + 'a>;
 
-/// A model and its loss closure.
-///
-/// Each call runs on a copy with its own BatchNorm statistics, and under a device seed that the
-/// caller picks, so that two calls can share their dropout masks.
+/// What a call of the closure is for. A loss that draws nothing is the same for both, and is never seeded.
+#[derive(Clone, Copy)]
+pub(crate) enum Call {
+    /// To learn from, with dropout. The seed makes a resumed run exact. Other threads see no harm in it,
+    /// provided that it is used only once.
+    Train(Seed),
+    /// To compare with other calls, so with dropout off. Noise that cannot be switched off gets the seed.
+    Compare(Seed),
+}
+
+/// A model and its loss closure. Each call runs on a copy with its own BatchNorm statistics.
 pub(crate) struct Evaluator<'a, M, B> {
     pub layout: Layout,
     model: RefCell<M>,
     closure: RefCell<Closure<'a, M, B>>,
-    salt: u64,
-    /// Where the user's random stream goes on afterwards. Burn cannot save a stream, so a seed is
-    /// drawn from it before the first call.
-    resume: Cell<Option<Seed>>,
-    seeded: RefCell<Vec<Device>>,
+    draws: Cell<Option<Draws>>,
+    /// Whether `draws` was measured on this closure, and not on an earlier step's.
+    measured: Cell<bool>,
+    seeder: Seeder,
 }
 
 impl<'a, M: Module, B> Evaluator<'a, M, B> {
     pub fn new(
         model: M,
         layout: Layout,
-        salt: Option<u64>,
+        known: Randomness,
         closure: impl FnMut(&M, &B) -> Loss + 'a,
-    ) -> Result<Self> {
-        let salt = salt.map_or_else(|| draw(layout.space.device()).map(Seed::value), Ok)?;
-        let (model, closure) = (RefCell::new(model), RefCell::new(Box::new(closure) as Closure<M, B>));
-        Ok(Self { layout, model, closure, salt, resume: Cell::new(None), seeded: RefCell::default() })
+    ) -> Self {
+        Self {
+            layout,
+            model: RefCell::new(model),
+            closure: RefCell::new(Box::new(closure)),
+            draws: Cell::new(known.draws),
+            measured: Cell::new(false),
+            seeder: Seeder::new(known.salt),
+        }
     }
 
-    pub fn salt(&self) -> u64 {
-        self.salt
+    pub fn randomness(&self) -> Randomness {
+        Randomness { draws: self.draws.get(), salt: self.seeder.salt() }
+    }
+
+    /// Finds out what this closure draws, from the gentlest way that makes two calls agree.
+    pub fn measure_draws(&self, weights: &Tensor<1>, part: &Part<B>) -> Result<Draws> {
+        if let Some(draws) = self.draws.get().filter(|_| self.measured.get()) {
+            return Ok(draws);
+        }
+        let mut losses = [0.0; 2];
+        for draws in [Draws::Nothing, Draws::Dropout, Draws::OwnNoise] {
+            let evaluate = || {
+                let (loss, model) =
+                    self.run(draws, weights, part, Call::Compare(Seed::new(0)), Leaves::Tracked)?;
+                self.layout.differentiate(&model, loss)
+            };
+            let (first, second) = (evaluate()?, evaluate()?);
+            losses = [first.loss, second.loss];
+            if self.agree(first, second, draws)? {
+                self.draws.set(Some(draws));
+                self.measured.set(true);
+                return Ok(draws);
+            }
+        }
+        Err(Error::NotDeterministic { first: losses[0], second: losses[1] })
+    }
+
+    /// Dropout before a layer of zeros, as in a new LoRA adapter, shows in the gradient alone.
+    fn agree(&self, first: Evaluation, second: Evaluation, draws: Draws) -> Result<bool> {
+        let rounding = REORDERING * self.layout.space.epsilon() * first.loss.abs();
+        let change = first.gradient.clone() - second.gradient;
+        let slack = GRADIENT_SLACK.powi(2) * dot(&first.gradient, &first.gradient)?;
+        let gradients_differ = draws == Draws::Nothing && dot(&change, &change)? > slack;
+        Ok((first.loss - second.loss).abs() <= rounding && !gradients_differ)
     }
 
     /// The loss of `part` at `weights`, and the copy of the model that it ran on.
@@ -52,7 +103,19 @@ impl<'a, M: Module, B> Evaluator<'a, M, B> {
         &self,
         weights: &Tensor<1>,
         part: &Part<B>,
-        seed: Seed,
+        call: Call,
+        leaves: Leaves,
+    ) -> Result<(Loss, M)> {
+        let draws = self.draws.get().map_or_else(|| self.measure_draws(weights, part), Ok)?;
+        self.run(draws, weights, part, call, leaves)
+    }
+
+    fn run(
+        &self,
+        draws: Draws,
+        weights: &Tensor<1>,
+        part: &Part<B>,
+        call: Call,
         leaves: Leaves,
     ) -> Result<(Loss, M)> {
         let home = self.layout.space.device();
@@ -62,21 +125,21 @@ impl<'a, M: Module, B> Evaluator<'a, M, B> {
             model = model.fork(&device.clone().autodiff());
         }
         let model = self.layout.write(model, &weights.clone().to_device(device), leaves);
-
-        if self.resume.get().is_none() {
-            self.resume.set(Some(draw(home)?));
-        }
-        if !self.seeded.borrow().contains(device) {
-            self.seeded.borrow_mut().push(device.clone());
-        }
-        device.seed(seed.child(self.salt).value());
-        let loss = self.closure.borrow_mut()(&model, &part.batch);
+        let closure = |model: &M| self.closure.borrow_mut()(model, &part.batch);
+        let loss = match (draws, call) {
+            (Draws::Nothing, _) => closure(&model),
+            // A clone shares the running statistics and the leaves.
+            (Draws::Dropout, Call::Compare(_)) => closure(&without_dropout(model.clone())),
+            (_, Call::Train(seed) | Call::Compare(seed)) => {
+                self.seeder.under(device, seed, || closure(&model))?
+            }
+        };
         Ok((loss, model))
     }
 
     /// The loss and gradient of `part` at `weights`, and the copy of the model that it ran on.
-    pub fn evaluate(&self, weights: &Tensor<1>, part: &Part<B>, seed: Seed) -> Result<(Evaluation, M)> {
-        let (loss, model) = self.forward(weights, part, seed, Leaves::Tracked)?;
+    pub fn evaluate(&self, weights: &Tensor<1>, part: &Part<B>, call: Call) -> Result<(Evaluation, M)> {
+        let (loss, model) = self.forward(weights, part, call, Leaves::Tracked)?;
         Ok((self.layout.differentiate(&model, loss)?, model))
     }
 
@@ -87,23 +150,6 @@ impl<'a, M: Module, B> Evaluator<'a, M, B> {
 
     pub fn model(&self) -> M {
         self.model.borrow().clone()
-    }
-}
-
-impl<M, B> Evaluator<'_, M, B> {
-    /// Hands the devices' random streams back to the user.
-    pub fn release(&self) {
-        if let Some(resume) = self.resume.take() {
-            (0..)
-                .zip(self.seeded.take())
-                .for_each(|(index, device)| device.seed(resume.child(index).value()));
-        }
-    }
-}
-
-impl<M, B> Drop for Evaluator<'_, M, B> {
-    fn drop(&mut self) {
-        self.release();
     }
 }
 
@@ -125,10 +171,4 @@ impl Layout {
         }
         self.gather(model, &mut GradientsParams::from_grads(scalar.backward(), model))?.ok_or(unused)
     }
-}
-
-/// A seed from the device's random stream.
-fn draw(device: &Device) -> Result<Seed> {
-    let numbers = to_host(Tensor::<1>::random([4], Distribution::Default, (device, DType::F32)))?;
-    Ok(numbers.iter().fold(Seed::new(0), |seed, number| seed.child(number.to_bits())))
 }

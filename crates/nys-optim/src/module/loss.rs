@@ -116,6 +116,11 @@ impl Loss {
         }
     }
 
+    /// Whether it knows the model's outputs, and so gives the Gauss-Newton matrix.
+    pub(crate) fn has_outputs(&self) -> bool {
+        self.parts.as_ref().is_ok_and(|parts| parts.head.is_some())
+    }
+
     /// The loss, `[1]`, and the outputs that it came from if they are known.
     pub(crate) fn into_parts(self) -> Result<(Tensor<1>, Option<OutputLoss>)> {
         self.parts.map(|parts| (parts.value, parts.head))

@@ -9,11 +9,12 @@ use nys_core::{Curvature, Result, Seed};
 
 use super::batches::{Part, PartSource};
 use super::differences::DifferenceCurvature;
-use super::evaluator::Evaluator;
+use super::evaluator::{Call, Evaluator};
 use super::layout::Leaves;
 use super::statistics::Statistics;
 use crate::whole_model::finite::check_finite;
-use crate::whole_model::objective::{Evaluation, Objective, Pass, Sample, mean};
+use crate::whole_model::objective::{Evaluation, Objective, Pass, Sample, mean, no_samples};
+use crate::whole_model::stream::{Draws, Randomness};
 
 /// Only `gradient` and `gradient_change` are training passes, which move running statistics.
 pub(crate) struct ModuleObjective<'a, M, B> {
@@ -23,11 +24,31 @@ pub(crate) struct ModuleObjective<'a, M, B> {
     trained: Cell<bool>,
     /// The gradient that it found there, until it is used.
     known: Cell<Option<Evaluation>>,
+    /// The full gradients so far, if they keep their dropout.
+    full_passes: Cell<Option<u64>>,
 }
 
 impl<'a, M: Module, B: Clone> ModuleObjective<'a, M, B> {
     pub fn new(evaluator: Evaluator<'a, M, B>, data: PartSource<'a, B>) -> Self {
-        Self { evaluator: Rc::new(evaluator), data, trained: Cell::new(false), known: Cell::new(None) }
+        Self {
+            evaluator: Rc::new(evaluator),
+            data,
+            trained: Cell::new(false),
+            known: Cell::new(None),
+            full_passes: Cell::new(None),
+        }
+    }
+
+    pub fn randomness(&self) -> Randomness {
+        self.evaluator.randomness()
+    }
+
+    /// Gives every full gradient new dropout masks, for a method that learns from those alone.
+    pub fn learn_from_full_gradients(&self, weights: &Tensor<1>) -> Result<()> {
+        let parts = self.data.take(1, Seed::new(0))?;
+        let draws = self.evaluator.measure_draws(weights, parts.first().ok_or_else(no_samples)?)?;
+        self.full_passes.set((draws == Draws::Dropout).then_some(0));
+        Ok(())
     }
 
     /// Notes that Burn's `Learner` has already run this step's training pass.
@@ -48,8 +69,12 @@ impl<'a, M: Module, B: Clone> ModuleObjective<'a, M, B> {
         let samples: usize = parts.iter().map(|part| part.samples).sum();
         for (index, part) in (0..).zip(&parts) {
             let pass = || -> Result<Statistics> {
-                let (loss, passed) =
-                    self.evaluator.forward(weights, part, seed.child(index), Leaves::Constant)?;
+                let (loss, passed) = self.evaluator.forward(
+                    weights,
+                    part,
+                    Call::Compare(seed.child(index)),
+                    Leaves::Constant,
+                )?;
                 loss.value()?;
                 let statistics = Statistics::of(&passed);
                 self.evaluator.adopt(passed);
@@ -75,10 +100,10 @@ impl<'a, M: Module, B: Clone> ModuleObjective<'a, M, B> {
         seed: Seed,
         training: bool,
     ) -> Result<Evaluation> {
-        let training = training && !self.trained.get();
+        let call = if training { Call::Train } else { Call::Compare };
         mean((0..).zip(parts).map(|(index, part)| {
-            let (evaluation, model) = self.evaluator.evaluate(weights, part, seed.child(index))?;
-            if training {
+            let (evaluation, model) = self.evaluator.evaluate(weights, part, call(seed.child(index)))?;
+            if training && !self.trained.get() {
                 self.evaluator.adopt(model);
             }
             Ok((evaluation, part.samples))
@@ -104,7 +129,8 @@ impl<M: Module, B: Clone> Objective for ModuleObjective<'_, M, B> {
     fn loss(&self, weights: &Tensor<1>, batch: &Self::Batch, seed: Seed) -> Result<f64> {
         let samples: usize = batch.iter().map(|part| part.samples).sum();
         let share = |(index, part): (u64, &Part<B>)| {
-            let (loss, _) = self.evaluator.forward(weights, part, seed.child(index), Leaves::Constant)?;
+            let (loss, _) =
+                self.evaluator.forward(weights, part, Call::Compare(seed.child(index)), Leaves::Constant)?;
             Ok(loss.value()? * part.samples as f64 / samples as f64)
         };
         (0..).zip(batch).map(share).sum()
@@ -125,12 +151,18 @@ impl<M: Module, B: Clone> Objective for ModuleObjective<'_, M, B> {
     }
 
     fn full_gradient(&self, weights: &Tensor<1>, seed: Seed) -> Result<Evaluation> {
-        // Parts are numbered as in `DifferenceCurvature`, so that the whole curvature has the same dropout masks.
+        let pass = self.full_passes.get();
+        self.full_passes.set(pass.map(|pass| pass + 1));
+        // Parts are numbered as in `DifferenceCurvature`, so that the whole curvature has the same noise.
+        let call = |index: u64| match pass {
+            Some(pass) => Call::Train(seed.child(index).child(pass)),
+            None => Call::Compare(seed.child(index)),
+        };
         mean((0..).zip(self.batches(seed)).map(|(index, item)| {
             let (parts, samples) = item?;
             let each = parts
                 .iter()
-                .map(|part| Ok((self.evaluator.evaluate(weights, part, seed.child(index))?.0, part.samples)));
+                .map(|part| Ok((self.evaluator.evaluate(weights, part, call(index))?.0, part.samples)));
             Ok((mean(each)?, samples))
         }))
     }

@@ -34,13 +34,12 @@ impl<S: State> StateStore<S> {
             let (layout, weights) = Layout::flatten(&model)?;
             let (signature, space) = (layout.signature.clone(), layout.space.clone());
             check_budget(settings, &space, settings.rank.unwrap_or(1))?;
-            let evaluator = Evaluator::new(model.clone(), layout, self.salt, loss)?;
-            let salt = evaluator.salt();
+            let evaluator = Evaluator::new(model.clone(), layout, self.randomness, loss);
             let objective = ModuleObjective::new(evaluator, data);
             let problem = PenalisedObjective::new(&objective, settings, space.clone())?;
             let (weights, report) = self
                 .transact(&signature, &space, |state| checked(&problem, work(state, &problem, weights)?))?;
-            self.salt = Some(salt);
+            self.randomness = objective.randomness();
             Ok((objective.finish(&weights), report))
         };
         attempt().map_err(|error| StepError::new(model, error))

@@ -1,17 +1,18 @@
 //! The paper's preconditioner alone, between a backward pass and any Burn optimizer.
 
 use burn::module::{Module, ModuleVisitor, Param};
-use burn::optim::GradientsParams;
+use burn::optim::{GradientsParams, LearningRate, ModuleOptimizer};
 use burn::tensor::Tensor;
 use nys_core::{Curvature, Error, Result, Sketch, Space};
 use serde::{Deserialize, Serialize};
 
 use crate::module::layout::Layout;
+use crate::module::ties::retied;
 use crate::tuning::sketch_tuner::SketchTuner;
 use crate::whole_model::budget::check_budget;
 use crate::whole_model::finite::check_finite;
 use crate::whole_model::record::{Record, record_methods};
-use crate::whole_model::report::Report;
+use crate::whole_model::report::{Report, StepError};
 use crate::whole_model::settings::{Settings, sketch_settings};
 use crate::whole_model::store::{State, StateStore};
 
@@ -61,10 +62,9 @@ impl NysPreconditionerConfig {
 /// let mut preconditioner = NysPreconditionerConfig::new().with_rank(2).with_damping(0.1).init();
 /// preconditioner.refresh(&model, ModuleCurvature::new(&model, loss)?)?;
 /// let grads = GradientsParams::from_grads(loss(&model).backward(), &model);
-/// let grads = preconditioner.apply(&model, grads)?;
-/// model = sgd.step(1.0, model, grads);
+/// model = preconditioner.step(&mut sgd, 1.0, model, grads)?;
 /// assert!(loss(&model).into_scalar::<f32>() < 0.05);
-/// # Ok::<(), nys_optim::Error>(())
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug, Clone)]
 pub struct NysPreconditioner {
@@ -126,6 +126,21 @@ impl NysPreconditioner {
             Scatter { layout, preconditioned, damping, rest: grads, result: GradientsParams::new() };
         model.visit(&mut scatter);
         Ok(scatter.result)
+    }
+
+    /// [`apply`](Self::apply), and then a step of `optim`. Burn's optimizers move only the first of two tied
+    /// parameters; this moves both. After an error, `model` comes back as it was.
+    pub fn step<M: Module>(
+        &mut self,
+        optim: &mut ModuleOptimizer,
+        lr: LearningRate,
+        model: M,
+        grads: GradientsParams,
+    ) -> std::result::Result<M, StepError<M>> {
+        match self.apply(&model, grads) {
+            Ok(grads) => Ok(retied(optim.step(lr, model, grads))),
+            Err(error) => Err(StepError::new(model, error)),
+        }
     }
 
     /// The sketch in use, to study the model's curvature. `None` until this value's first refresh or use.

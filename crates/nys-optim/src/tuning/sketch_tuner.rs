@@ -45,6 +45,11 @@ impl SketchTuner {
         self.preconditioner.as_ref().map_or(0, |inverse| inverse.sketch().rank())
     }
 
+    /// What the preconditioner divides by outside the sketch's directions; before the first refresh, 1.
+    pub fn damping(&self) -> f64 {
+        self.preconditioner.as_ref().map_or(1.0, Preconditioner::damping)
+    }
+
     /// The preconditioner times `vector`; before the first refresh, `vector` itself.
     pub fn precondition(&self, vector: Tensor<1>) -> Result<Tensor<1>> {
         match &self.preconditioner {
@@ -67,9 +72,7 @@ impl SketchTuner {
         let wanted = self.preconditioner.as_ref().map_or(FIRST_RANK, |inverse| {
             next_rank(inverse.sketch().eigenvalues(), self.ledger.asked, negligible, grow_when_flat)
         });
-        let fitting = (settings.memory_budget / sketch_bytes(1, space)).max(1);
-        let fitting = usize::try_from(fitting).unwrap_or(usize::MAX);
-        wanted.max(SMALLEST_RANK).min(space.dim()).min(fitting)
+        wanted.max(SMALLEST_RANK).min(fitting_rank(settings, space))
     }
 
     fn requested_rank<O: Objective>(
@@ -126,9 +129,26 @@ impl SketchTuner {
         let extra_samples = ((spare_credit / sample_cost) as usize).min(most - fewest);
         self.ledger.credit = (spare_credit - extra_samples as f64 * sample_cost).max(0.0);
 
+        self.refresh_at(problem, weights, rank, fewest + extra_samples)
+    }
+
+    /// Sketches the objective at `weights`, at this `rank` on so many `samples`, as far as the settings allow.
+    pub fn refresh_at<O: Objective>(
+        &mut self,
+        problem: &PenalisedObjective<O>,
+        weights: &Tensor<1>,
+        rank: usize,
+        samples: usize,
+    ) -> Result<()> {
+        let settings = problem.settings;
+        let rank = if settings.fixed_rank().is_some() {
+            rank
+        } else {
+            rank.min(fitting_rank(settings, &problem.space))
+        };
+        let sample = Sample::Random(settings.curvature_samples.unwrap_or(samples));
         let seed = problem.seed(Stream::CurvatureSample, self.ledger.refreshes);
-        let mut curvature =
-            problem.curvature(weights, Sample::Random(fewest + extra_samples), seed, false)?;
+        let mut curvature = problem.curvature(weights, sample, seed, false)?;
         self.sketch(settings, &mut curvature, rank, problem.shift)
     }
 
@@ -155,6 +175,16 @@ impl SketchTuner {
         if let Some(warning) = self.warning() {
             log::warn!("{warning}");
         }
+        self.invert(settings, sketch, shift)
+    }
+
+    /// Damps the sketch that it has for another `shift`.
+    pub fn shift(&mut self, settings: &Settings, shift: f64) -> Result<()> {
+        let sketch = self.preconditioner.as_ref().map(|inverse| inverse.sketch().clone());
+        sketch.map_or(Ok(()), |sketch| self.invert(settings, sketch, shift))
+    }
+
+    fn invert(&mut self, settings: &Settings, sketch: Sketch, shift: f64) -> Result<()> {
         // What the sketch misses is about as large as the last eigenvalue that it holds.
         let damping = settings.damping.or(sketch.eigenvalues().last().copied()).unwrap_or(0.0) + shift;
         self.preconditioner = Some(Preconditioner::new(sketch, if damping > 0.0 { damping } else { 1.0 })?);
@@ -192,4 +222,10 @@ impl SketchTuner {
         let asymmetry = self.ledger.asymmetry;
         (asymmetry > NOISY).then_some(Warning::NoisyCurvature { asymmetry })
     }
+}
+
+/// The highest rank that the memory budget and the space allow.
+fn fitting_rank(settings: &Settings, space: &Space) -> usize {
+    let fitting = (settings.memory_budget / sketch_bytes(1, space)).max(1);
+    usize::try_from(fitting).unwrap_or(usize::MAX).min(space.dim())
 }

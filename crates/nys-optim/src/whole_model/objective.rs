@@ -152,6 +152,19 @@ pub trait Objective {
         Ok(None)
     }
 
+    /// [`excess_bound`](Self::excess_bound), for an objective that also needs the `weights` and the
+    /// penalised `loss` there. This is the one that the optimizers call.
+    fn excess_bound_at(
+        &self,
+        weights: &Tensor<1>,
+        loss: f64,
+        gradient: &Tensor<1>,
+        l2: f64,
+    ) -> Result<Option<f64>> {
+        let _ = (weights, loss);
+        self.excess_bound(gradient, l2)
+    }
+
     /// What a sample costs. The default suits autodiff through `dim` dense weights.
     fn cost(&self, dim: usize) -> Cost {
         let gradient = AUTODIFF_WEIGHT_COST * dim as f64 + AUTODIFF_FIXED_COST;

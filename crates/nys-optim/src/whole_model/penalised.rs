@@ -29,6 +29,7 @@ pub(crate) struct PenalisedObjective<'a, O> {
     /// Each weight's l2 strength, `[dim]`, where they differ.
     strengths: Option<Tensor<1>>,
     counts: Cell<EvaluationCounts>,
+    measured_noise: Cell<f64>,
 }
 
 impl<'a, O: Objective> PenalisedObjective<'a, O> {
@@ -45,7 +46,16 @@ impl<'a, O: Objective> PenalisedObjective<'a, O> {
             None => settings.l2,
         };
         let cost = objective.cost(space.dim());
-        Ok(Self { objective, settings, space, cost, shift, strengths, counts: Cell::default() })
+        Ok(Self {
+            objective,
+            settings,
+            space,
+            cost,
+            shift,
+            strengths,
+            counts: Cell::default(),
+            measured_noise: Cell::new(0.0),
+        })
     }
 
     /// The random stream for one purpose.
@@ -115,13 +125,19 @@ impl<'a, O: Objective> PenalisedObjective<'a, O> {
         let l2 = self.settings.l2;
         // The paper's Lemma 5: an l2 penalty makes a convex loss strongly convex.
         let strongly_convex = self.settings.convex && l2 > 0.0 && self.strengths.is_none();
-        let own = self.objective.excess_bound(&point.gradient, l2)?;
+        let own = self.objective.excess_bound_at(&point.weights, point.loss, &point.gradient, l2)?;
         Ok(own.or_else(|| strongly_convex.then(|| point.gradient_norm.powi(2) / (2.0 * l2))))
     }
 
-    /// The change in `loss` that rounding alone can cause.
+    /// The change in `loss` that rounding or measured noise alone can cause.
     pub fn noise(&self, loss: f64) -> f64 {
-        (ROUNDING * self.space.epsilon()).max(SMALLEST_NOISE) * loss.abs()
+        let rounding = (ROUNDING * self.space.epsilon()).max(SMALLEST_NOISE) * loss.abs();
+        rounding.max(self.measured_noise.get())
+    }
+
+    /// Takes losses to vary by `noise`, for the rest of this step.
+    pub fn allow_for_noise(&self, noise: f64) {
+        self.measured_noise.set(noise);
     }
 
     /// The penalty's gradient at each vector along the last axis, which is also its Hessian times that vector.

@@ -118,9 +118,10 @@ macro_rules! record_methods {
                 self.read($crate::burnpack::open(record)?)
             }
 
-            /// Writes the state atomically. A path without an extension gets `.bpk`, as in Burn.
+            /// Writes the state, and replaces a file whole or not at all. A symbolic link, a pipe or a device is
+            /// written through. Any other path without an extension gets `.bpk`, as in Burn.
             pub fn save(&self, path: impl AsRef<std::path::Path>) -> nys_core::Result<()> {
-                self.store.record()?.into_writer()?.write_to_file(path).map_err($crate::burnpack::unusable)
+                $crate::burnpack::save(self.store.record()?.into_writer()?, path.as_ref())
             }
 
             /// [`load_record`](Self::load_record) from a file.

@@ -67,6 +67,9 @@ pub enum Stop {
     MaxEpochs,
     /// The caller's observer ended the run.
     Interrupted,
+    /// A linear model without a penalty separates the classes, or some rows of them. Its loss falls for as long
+    /// as its weights grow, so there is no minimum.
+    Separable,
 }
 
 impl fmt::Display for Stop {
@@ -79,6 +82,10 @@ impl fmt::Display for Stop {
             }
             Self::MaxEpochs => "out of epochs: allow more, or raise the rank",
             Self::Interrupted => "interrupted by the caller",
+            Self::Separable => {
+                "the classes are separable, wholly or in part, so the weights would grow for ever: \
+                 use a positive l2 strength"
+            }
         })
     }
 }
@@ -106,7 +113,8 @@ impl fmt::Display for Warning {
         write!(
             f,
             "curvature products are about {:.0}% wrong, as when kinks (ReLU, max) spoil the Hessian: \
-             return `Loss::cross_entropy`, `Loss::custom` or their like, which use Gauss-Newton",
+             return `Loss::cross_entropy`, `Loss::custom` or their like, which use Gauss-Newton; \
+             if you do, the device may round its products, as TF32 does",
             100.0 * asymmetry
         )
     }

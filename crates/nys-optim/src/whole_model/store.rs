@@ -17,6 +17,7 @@ use super::record::Record;
 use super::report::{Report, Stop, Warning};
 use super::settings::Settings;
 use super::signature::Signature;
+use super::stream::Randomness;
 
 /// What one algorithm remembers. Cloning it copies no tensor.
 pub(crate) trait State: Clone + Default {
@@ -33,9 +34,7 @@ pub(crate) trait State: Clone + Default {
 pub(crate) struct StateStore<S> {
     stage: Stage<S>,
     signature: Option<Signature>,
-    /// Drawn once from the user's random stream. It makes dropout masks depend on the user's seed,
-    /// yet repeat after a resume.
-    pub salt: Option<u64>,
+    pub randomness: Randomness,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -55,7 +54,7 @@ impl<S: State> StateStore<S> {
         let record = Record::read(reader, S::NAME)?;
         let (signature, salt): (Option<Signature>, _) = (record.get("model")?, record.get("salt")?);
         let stage = if signature.is_some() { Stage::Loaded(Arc::new(record)) } else { Stage::New };
-        Ok(Self { stage, signature, salt })
+        Ok(Self { stage, signature, randomness: Randomness { draws: None, salt } })
     }
 
     pub fn record(&self) -> Result<Record> {
@@ -66,7 +65,7 @@ impl<S: State> StateStore<S> {
             Stage::Live { state, .. } => state.save(&mut record)?,
         }
         record.put("model", &self.signature)?;
-        record.put("salt", &self.salt)?;
+        record.put("salt", &self.randomness.salt)?;
         Ok(record)
     }
 
@@ -76,6 +75,13 @@ impl<S: State> StateStore<S> {
 
     pub fn live(&self) -> Option<&S> {
         match &self.stage {
+            Stage::Live { state, .. } => Some(state),
+            _ => None,
+        }
+    }
+
+    pub fn live_mut(&mut self) -> Option<&mut S> {
+        match &mut self.stage {
             Stage::Live { state, .. } => Some(state),
             _ => None,
         }

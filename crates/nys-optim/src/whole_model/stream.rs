@@ -20,3 +20,23 @@ impl Stream {
         Seed::new(root).child(self as u64).child(index as u64)
     }
 }
+
+/// What a module's loss draws from the device's random stream.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Draws {
+    Nothing,
+    /// Only what layers such as dropout draw, which can be switched off.
+    Dropout,
+    /// Other noise too.
+    OwnNoise,
+}
+
+/// What an optimizer knows of a loss's randomness.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Randomness {
+    /// `None` until it is measured. Records leave it out.
+    pub draws: Option<Draws>,
+    /// Drawn once from the user's random stream, if the loss draws anything. It makes dropout masks depend on
+    /// the user's seed, yet repeat after a resume.
+    pub salt: Option<u64>,
+}

@@ -1,7 +1,7 @@
 //! The steps of Newton-CG, on any objective. The constants were chosen as those of `tuning` were.
 
 use nys_core::internal::products::dot;
-use nys_core::{CgConfig, CgSolution, CgStop, Preconditioner, Result, Seed};
+use nys_core::{CgConfig, CgSolution, CgStop, Curvature, Preconditioner, Result, Seed};
 
 use super::config::NysNewtonCgConfig;
 use super::line_search::search;
@@ -11,7 +11,6 @@ use crate::tuning::request::{CURVATURE_SAMPLES, SketchRequest};
 use crate::whole_model::objective::{Objective, Sample};
 use crate::whole_model::penalised::{PenalisedObjective, Point};
 use crate::whole_model::report::{Report, Stop};
-use crate::whole_model::stream::Stream;
 
 /// A solve of up to this many iterations leaves a better sketch nothing to save.
 const QUICK: usize = 6;
@@ -46,17 +45,21 @@ const AFTER_GOOD_FALL: f64 = 0.25;
 const SMALLEST_SHIFT: f64 = 1e-10;
 const LARGEST_SHIFT: f64 = 1e10;
 
-/// One seed for every pass, so that the line search sees one function even with dropout.
-pub(super) fn pass_seed<O: Objective>(problem: &PenalisedObjective<O>) -> Seed {
-    problem.seed(Stream::FullPass, 0)
+/// What a solve is for: a step from `start`, which is within `gap` of the minimum, with this `shift`.
+struct Target<'a> {
+    start: &'a Point,
+    shift: f64,
+    gap: Option<f64>,
 }
 
 impl NewtonState {
+    /// One step from `start`. All its passes get `seed`, so that the line search sees one function.
     pub fn step<O: Objective>(
         &mut self,
         config: &NysNewtonCgConfig,
         problem: &PenalisedObjective<O>,
         start: Point,
+        seed: Seed,
     ) -> Result<(Point, Report)> {
         self.counters.steps += 1;
         let before = self.report(problem, &start)?;
@@ -74,12 +77,16 @@ impl NewtonState {
             prefers_rank_to_samples: false,
         };
         let refreshed = self.refresh_if_due(config, problem, &start, before.gap, &request)?;
-        let solve = self.solve(config, problem, &start, shift, before.gap, &request)?;
+        let solve = {
+            let mut curvature = problem.curvature(&start.weights, Sample::All, seed, true)?;
+            let target = Target { start: &start, shift, gap: before.gap };
+            self.solve(config, problem, &mut curvature, target, &request)?
+        };
 
         let length = dot(&solve.solution, &solve.solution)?.sqrt();
         let reach =
             if convex { f64::MAX } else { REACH * (1.0 + dot(&start.weights, &start.weights)?.sqrt()) };
-        let found = search(problem, &start, &solve.solution, (reach / length).min(1.0), pass_seed(problem))?;
+        let found = search(problem, &start, &solve.solution, (reach / length).min(1.0), seed, convex)?;
         if !convex {
             let promised = 0.5 * (shift * length * length - dot(&start.gradient, &solve.solution)?);
             let factor = match &found {
@@ -133,9 +140,8 @@ impl NewtonState {
         &mut self,
         config: &NysNewtonCgConfig,
         problem: &PenalisedObjective<O>,
-        start: &Point,
-        shift: f64,
-        gap: Option<f64>,
+        curvature: &mut dyn Curvature,
+        Target { start, shift, gap }: Target,
         request: &SketchRequest,
     ) -> Result<CgSolution> {
         let first_norm = *self.counters.first_gradient_norm.get_or_insert(start.gradient_norm);
@@ -152,12 +158,11 @@ impl NewtonState {
             Preconditioner::new(inverse.sketch().clone(), inverse.damping() + shift)
         };
         let inverse = self.tuner.preconditioner.as_ref().map(shifted).transpose()?;
-        let mut curvature = problem.curvature(&start.weights, Sample::All, pass_seed(problem), true)?;
         let solve = CgConfig::new()
             .with_shift(shift)
             .with_tolerance(tolerance)
             .with_max_iterations(patience.min(config.max_cg_iterations))
-            .solve(&mut curvature, -start.gradient.clone(), inverse.as_ref())?;
+            .solve(curvature, -start.gradient.clone(), inverse.as_ref())?;
         let factors_gained = (-solve.residual.ln()).max(FEWEST_FACTORS_GAINED);
         self.counters.iterations = solve.iterations;
         self.counters.iterations_per_e = solve.iterations as f64 / factors_gained;

@@ -7,7 +7,6 @@ use burn::tensor::Tensor;
 use nys_core::internal::checks::check_count;
 use nys_core::{Result, Seed};
 
-use super::algorithm::pass_seed;
 use super::config::NysNewtonCgConfig;
 use super::state::NewtonState;
 use crate::module::batches::{Batches, Part, PartSource, TYPICAL_BATCH};
@@ -115,12 +114,25 @@ impl NysNewtonCg {
             max_epochs,
             observe,
             |state, problem, weights| {
-                let start =
-                    known.take().map_or_else(|| problem.full_gradient(&weights, pass_seed(problem)), Ok)?;
-                let (point, report) = state.step(config, problem, start)?;
+                // One seed for the whole run, so that a step can start from the last one's gradient.
+                let seed = problem.seed(Stream::FullPass, 0);
+                let start = known.take().map_or_else(|| problem.full_gradient(&weights, seed), Ok)?;
+                let (point, report) = state.step(config, problem, start, seed)?;
                 Ok((known.insert(point).weights.clone(), report))
             },
         )
+    }
+
+    /// Goes on with another l2 strength, and with the sketch that it has: the strength only shifts that.
+    pub fn set_l2(&mut self, l2: f64) -> Result<()> {
+        let config = self.config.clone().with_l2(l2);
+        config.validate()?;
+        if let Some(state) = self.store.live_mut() {
+            state.tuner.shift(&config.shared, l2)?;
+            state.counters.restart();
+        }
+        self.config = config;
+        Ok(())
     }
 
     fn step_on<'a, M: Module, B: Clone>(
@@ -132,8 +144,10 @@ impl NysNewtonCg {
         let config = &self.config;
         self.store.on_module(config.checked(), model, data, loss, |state, problem, weights| {
             // The closure may have changed since the last step, so nothing is known of it.
-            let start = problem.full_gradient(&weights, pass_seed(problem))?;
-            let (point, report) = state.step(config, problem, start)?;
+            problem.objective.learn_from_full_gradients(&weights)?;
+            let seed = problem.seed(Stream::FullPass, state.counters.steps);
+            let start = problem.full_gradient(&weights, seed)?;
+            let (point, report) = state.step(config, problem, start, seed)?;
             problem
                 .objective
                 .settle_statistics(&point.weights, problem.seed(Stream::BatchNoise, report.epochs))?;

@@ -33,6 +33,15 @@ pub(super) struct Counters {
     pub progress: Progress,
 }
 
+impl Counters {
+    /// Forgets what holds for one objective alone.
+    pub fn restart(&mut self) {
+        self.steps = 0;
+        self.first_gradient_norm = None;
+        self.progress = Progress::default();
+    }
+}
+
 impl State for NewtonState {
     const NAME: &'static str = "NysNewtonCg";
 

@@ -4,7 +4,8 @@ use burn::tensor::Tensor;
 use nys_core::Result;
 
 use super::config::NysSgdConfig;
-use super::guard::Descent;
+use super::descent::Descent;
+use super::large_models;
 use super::state::SgdState;
 use crate::whole_model::objective::Objective;
 use crate::whole_model::penalised::PenalisedObjective;
@@ -42,9 +43,10 @@ impl SgdState {
     }
 
     fn with_momentum(&mut self, config: &NysSgdConfig, mut direction: Tensor<1>) -> Tensor<1> {
-        if config.momentum > 0.0 {
+        let momentum = self.momentum(config);
+        if momentum > 0.0 {
             if let Some(velocity) = self.velocity.take() {
-                direction = direction + velocity * config.momentum;
+                direction = direction + velocity * momentum;
             }
             self.velocity = Some(direction.clone());
         }
@@ -60,10 +62,13 @@ impl SgdState {
         weights: Tensor<1>,
         batch: &(O::Batch, usize),
     ) -> Result<(Tensor<1>, Report)> {
+        self.is_large = large_models::applies(config, problem.space.dim());
         self.or_from_fallback(config, weights, self.fallback.clone(), |state, weights| {
             let (weights, undone) = state.close_interval_if_due(config, weights);
             let (weights, report) = state.iterate(config, problem, lr, weights, batch)?;
-            Ok((weights, Report { undone, epochs: state.tuner.ledger.refreshes - 1, ..report }))
+            // A large model's first interval has no sketch.
+            let epochs = state.tuner.ledger.refreshes.saturating_sub(usize::from(!state.is_large));
+            Ok((weights, Report { undone, epochs, ..report }))
         })
     }
 
@@ -75,6 +80,7 @@ impl SgdState {
         lr: f64,
         start: Tensor<1>,
     ) -> Result<(Tensor<1>, Report)> {
+        self.is_large = false;
         let (mut weights, mut report) = (start.clone(), Report::default());
         let (mut loss, mut refreshed, mut undone) = (0.0, false, false);
         for batch in problem.objective.batches(problem.seed(Stream::BatchOrder, self.counters.passes)) {

@@ -14,13 +14,13 @@ pub struct NysSgdConfig {
     #[serde(flatten)]
     pub(super) shared: Settings,
     pub(super) auto_step: bool,
-    pub(super) momentum: f64,
+    pub(super) momentum: Option<f64>,
     pub(super) weight_decay: f64,
 }
 
 impl Default for NysSgdConfig {
     fn default() -> Self {
-        Self { shared: Settings::default(), auto_step: true, momentum: 0.0, weight_decay: 0.0 }
+        Self { shared: Settings::default(), auto_step: true, momentum: None, weight_decay: 0.0 }
     }
 }
 
@@ -29,7 +29,8 @@ shared_settings!(NysSgdConfig {
     /// 1.0 or a schedule that peaks there; and a bad refresh interval is undone. If false, the rate
     /// is the paper's `eta`.
     with_auto_step(auto_step: bool) => auto_step;
-    /// Heavy-ball momentum on the preconditioned gradient. Default: 0.
+    /// Heavy-ball momentum on the preconditioned gradient. Default: 0.9 where it tunes itself on a model of over
+    /// 4,096 weights, and otherwise 0.
     with_momentum(momentum: f64) => momentum;
     /// Decoupled weight decay: each step also takes `lr * weight_decay` of the weights. Default: 0.
     with_weight_decay(weight_decay: f64) => weight_decay;
@@ -55,7 +56,7 @@ impl NysSgdConfig {
     /// Names the first invalid setting. Each step checks this too.
     pub fn validate(&self) -> Result<()> {
         self.shared.validate()?;
-        check_decay("momentum", self.momentum)?;
+        check_decay("momentum", self.momentum.unwrap_or(0.0))?;
         check_size("weight_decay", self.weight_decay)
     }
 

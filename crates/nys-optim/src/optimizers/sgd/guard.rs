@@ -2,15 +2,16 @@
 //! and its presets turn it off. The constants were chosen as those of `tuning` were.
 
 use burn::tensor::Tensor;
-use nys_core::internal::products::dot;
 use nys_core::{Result, Seed};
 
 use super::config::NysSgdConfig;
+use super::descent::Descent;
+use super::large_models;
 use super::state::SgdState;
 use crate::tuning::request::SketchRequest;
 use crate::tuning::step::smoothness;
-use crate::whole_model::finite::{check_finite, finite, unless_overflow};
-use crate::whole_model::objective::{Evaluation, Objective};
+use crate::whole_model::finite::{check_finite, unless_overflow};
+use crate::whole_model::objective::Objective;
 use crate::whole_model::penalised::PenalisedObjective;
 use crate::whole_model::report::Report;
 use crate::whole_model::stream::Stream;
@@ -36,22 +37,6 @@ const FEWEST_JUDGED_STEPS: usize = 4;
 /// The share of one halving that a good interval takes back.
 const RECOVERY: f64 = 0.5;
 
-/// A batch's preconditioned gradient.
-pub(super) struct Descent {
-    /// `[dim]`.
-    pub direction: Tensor<1>,
-    pub loss: f64,
-    /// How fast the loss falls along the direction.
-    slope: f64,
-}
-
-impl Descent {
-    pub fn new(direction: Tensor<1>, found: Evaluation) -> Result<Self> {
-        let slope = finite(dot(&found.gradient, &direction)?, "gradient")?;
-        Ok(Self { direction, loss: found.loss, slope })
-    }
-}
-
 impl SgdState {
     fn interval(&self, config: &NysSgdConfig) -> usize {
         let doublings = self.tuner.ledger.refreshes.saturating_sub(1).min(LONGEST_INTERVAL.ilog2() as usize);
@@ -60,7 +45,14 @@ impl SgdState {
     }
 
     pub(super) fn refresh_is_due(&self, config: &NysSgdConfig) -> bool {
+        if self.is_large {
+            return self.counters.since_refresh >= self.large_interval();
+        }
         self.tuner.preconditioner.is_none() || self.counters.since_refresh >= self.interval(config)
+    }
+
+    pub(super) fn momentum(&self, config: &NysSgdConfig) -> f64 {
+        config.momentum.unwrap_or(if self.is_large { large_models::MOMENTUM } else { 0.0 })
     }
 
     /// Sketches anew, for as much work as an interval's gradients of `samples` samples take.
@@ -71,6 +63,11 @@ impl SgdState {
         weights: &Tensor<1>,
         samples: usize,
     ) -> Result<()> {
+        self.counters.since_refresh = 0;
+        self.counters.sums = (0.0, 0.0);
+        if self.is_large {
+            return self.refresh_large(problem, weights);
+        }
         let steps = self.interval(config) as f64;
         self.tuner.ledger.credit = steps * samples as f64 * problem.cost.gradient;
         let request = SketchRequest {
@@ -80,15 +77,12 @@ impl SgdState {
             samples: SKETCH_BATCHES * samples,
             prefers_rank_to_samples: true,
         };
-        self.tuner.refresh(problem, weights, &request)?;
-        self.counters.since_refresh = 0;
         self.counters.smoothness = 0.0;
-        self.counters.sums = (0.0, 0.0);
-        Ok(())
+        self.tuner.refresh(problem, weights, &request)
     }
 
     fn is_measuring(&self, config: &NysSgdConfig) -> bool {
-        config.auto_step && self.counters.since_refresh < MEASURED_STEPS
+        config.auto_step && !self.is_large && self.counters.since_refresh < MEASURED_STEPS
     }
 
     pub(super) fn measure_smoothness<O: Objective>(
@@ -119,6 +113,9 @@ impl SgdState {
         if self.is_measuring(config) {
             self.shorten(problem, weights, &descent.direction, batch, seed)?;
         }
+        let probed =
+            self.is_large.then(|| self.probed_step(problem, weights, descent, batch, seed)).transpose()?;
+        let momentum = self.momentum(config);
         let counters = &mut self.counters;
         counters.steps += 1;
         counters.since_refresh += 1;
@@ -130,9 +127,13 @@ impl SgdState {
         let usual_loss = (counters.sums.1 / counters.since_refresh as f64).sqrt();
         let loss = descent.loss.abs().max(usual_loss);
         let longest = if loss > 0.0 { LARGEST_FALL * loss / descent.slope } else { f64::MAX };
-        let stable = counters.smoothness.recip().min(longest);
-        // Momentum lengthens steps by `1 / (1 - momentum)`, and averages their noise too.
-        Ok(stable * (1.0 - config.momentum).sqrt() * counters.halvings.factor())
+        // Momentum lengthens steps by `1 / (1 - momentum)`. It also averages their noise, and keeps a step stable that
+        // is `1 + momentum` times as long.
+        let step = match probed {
+            Some(probed) => (probed * (1.0 - momentum.powi(2))).min(longest),
+            None => counters.smoothness.recip().min(longest) * (1.0 - momentum).sqrt(),
+        };
+        Ok(step * counters.halvings.factor())
     }
 
     /// Halves the measured step until it lowers this batch's loss: curvature holds only nearby.
@@ -162,7 +163,7 @@ impl SgdState {
         config: &NysSgdConfig,
         mut weights: Tensor<1>,
     ) -> (Tensor<1>, bool) {
-        if !config.auto_step || !self.refresh_is_due(config) {
+        if !config.auto_step || !self.refresh_is_due(config) && self.fallback.is_some() {
             return (weights, false);
         }
         let undone = self.interval_was_bad();

@@ -2,7 +2,9 @@
 
 mod algorithm;
 mod config;
+mod descent;
 mod guard;
+mod large_models;
 pub(crate) mod optimizer;
 mod state;
 

@@ -18,6 +18,8 @@ pub(crate) struct SgdState {
     /// The weights at the start of the refresh interval or the pass, `[dim]`.
     pub(super) fallback: Option<Tensor<1>>,
     pub(super) counters: Counters,
+    /// Whether this call tunes as `large_models` says. Each call sets it.
+    pub(super) is_large: bool,
 }
 
 /// Records store these under their field names.
@@ -51,6 +53,7 @@ impl State for SgdState {
             velocity: record.vector("velocity", space)?,
             fallback: record.vector("fallback", space)?,
             counters: record.get("counters")?,
+            is_large: false,
         })
     }
 }

@@ -1,13 +1,17 @@
 //! `nys-linear` against a dense f64 Newton solver.
 
-use std::ops::ControlFlow;
+mod files;
+mod proofs;
+mod reference;
+mod selection;
+mod solvers;
 
 use faer::Mat;
 use nys_linear::*;
 use nys_optim::{Objective, Sample, Seed};
 
 use crate::support::dense::*;
-use crate::support::{assert_near, device, host, normals, wide_device};
+use crate::support::{assert_near, device, host, wide_device};
 
 const LOSSES: [LinearLoss; 3] = [LinearLoss::Logistic, LinearLoss::SquaredHinge, LinearLoss::LeastSquares];
 
@@ -90,34 +94,6 @@ fn hard_problems_reach_the_gap_with_no_setting() {
 }
 
 #[test]
-fn the_proven_gap_is_never_below_the_true_one() {
-    for seed in 0..24 {
-        let mut problem = Problem {
-            loss: LOSSES[seed as usize % 3],
-            ..Problem::logistic(seed, 150, 6, 0.1f64.powi(1 + seed as i32 % 4))
-        };
-        problem.x = changed(&problem.x, |_, j, x| x * (1 + j * seed as usize) as f64 + (seed % 5) as f64);
-        let (data, intercept) = (Dataset::new(sparse(&problem.x), problem.y.clone()).unwrap(), seed % 2 == 1);
-        let config =
-            LinearModelConfig::new().with_loss(problem.loss).with_l2(problem.l2).with_intercept(intercept);
-        let problem = if intercept { with_ones(&problem) } else { problem };
-        for (solver, epochs) in
-            [(Solver::NewtonCg, 2), (Solver::NewtonCg, 4), (Solver::Svrg, 6), (Solver::Sgd, 3)]
-        {
-            let fit = config
-                .clone()
-                .with_solver(solver)
-                .with_max_epochs(epochs)
-                .fit(&data, &wide_device())
-                .unwrap();
-            let bound = fit.report.gap.unwrap();
-            assert!(gap(&problem, &fit.model) <= bound + 1e-10, "seed {seed}, {solver:?}");
-            assert_eq!(fit.report.stop == Some(Stop::Converged), bound <= 1e-6);
-        }
-    }
-}
-
-#[test]
 fn closed_forms_match_the_reference_on_every_storage() {
     // Enough rows for two threads and several sparse windows, and a width that fills no vector lane.
     let mut problem = Problem::logistic(5, 5001, 43, 0.0);
@@ -183,33 +159,6 @@ fn every_solver_fits_on_the_device_under_test() {
         let gap = gap(&problem, &config.fit(&data, &device()).unwrap().model);
         assert!(gap < most, "{config:?}: {gap:e}");
     }
-}
-
-#[test]
-fn the_automatic_solver_follows_the_problem_and_falls_back() {
-    let fit = |rows: usize, columns: usize, tolerance| {
-        let values: Vec<f32> = normals(0, rows * columns).iter().map(|x| x.tanh() as f32).collect();
-        let labels = values
-            .chunks(columns)
-            .zip(normals(1, rows))
-            .map(|(row, noise)| f64::from(f64::from(row[0]) > noise))
-            .collect();
-        let data = Dataset::new(Features::dense(values, columns).unwrap(), labels).unwrap();
-        let mut epochs = Vec::new();
-        let config = LinearModelConfig::new().with_l2(1e-2).with_tolerance(tolerance);
-        let fit = config.fit_observed(&data, &wide_device(), |report| {
-            epochs.push(report.epochs);
-            ControlFlow::Continue(())
-        });
-        assert!(
-            epochs.iter().copied().eq(1..=epochs.len())
-                && fit.as_ref().unwrap().report.stop == Some(Stop::Converged)
-        );
-        fit.unwrap().solver
-    };
-    assert_eq!(fit(300, 640, 1e-3), Solver::NewtonCg);
-    assert_eq!(fit(21_000, 640, 1e-3), Solver::Svrg);
-    assert_eq!(fit(21_000, 640, 1e-22), Solver::NewtonCg);
 }
 
 #[test]
@@ -297,48 +246,13 @@ fn kernel_logistic_regression_is_logistic_regression_on_the_gram_matrix() {
 }
 
 #[test]
-fn models_load_as_they_were_saved_and_bad_files_are_refused() {
-    let (folder, (x, y)) = (tempfile::tempdir().unwrap(), rings(14, 30));
-    let (path, data) = (folder.path().join("model"), Dataset::new(sparse(&x), y).unwrap());
-    for config in [
-        LinearModelConfig::new().with_rbf_gamma(0.5),
-        LinearModelConfig::new().with_loss(LinearLoss::Softmax).with_intercept(true),
-    ] {
-        let model = config.fit(&data, &wide_device()).unwrap().model;
-        model.save(&path).unwrap();
-        assert_eq!(LinearModel::load(&path).unwrap(), model);
-    }
-    let text = std::fs::read_to_string(&path).unwrap();
-    for (bad, cause) in [
-        (text[..text.len() / 2].to_string(), "EOF"),
-        ("{\"rank\": 3}".to_string(), "nys_linear_format"),
-        (text.replace("format\":1", "format\":2"), "format 2"),
-        (text.replace("\"intercepts\":[", "\"intercepts\":[1,"), "do not fit"),
-    ] {
-        std::fs::write(&path, bad).unwrap();
-        let error = LinearModel::load(&path).unwrap_err();
-        assert!(matches!(error, Error::Model { .. }) && error.to_string().contains(cause), "{error}");
-    }
-}
-
-#[test]
-fn models_of_format_1_open_whole() {
-    let load = |name| LinearModel::load(crate::records::fixtures().join(name)).unwrap();
-    let features = Features::dense_f64(vec![1.0, 0.0, 0.0, 2.0], 2).unwrap();
-    let linear = load("linear-model.json");
-    assert_eq!(linear.scores(&features).unwrap(), [1.5, -1.0, 0.25, -3.5, 5.0, 0.25]);
-    assert_eq!(linear.predict(&features).unwrap(), [1.0, 2.0]);
-    let expected = [2.0 - (-2.5f64).exp(), 2.0 * (-2.5f64).exp() - 1.0];
-    assert_near(&load("kernel-model.json").scores(&features).unwrap(), &expected, 1e-7, "kernel");
-}
-
-#[test]
 fn bad_data_and_settings_are_typed_errors() {
     let features = || Features::dense(vec![1.0, 2.0, 3.0], 1).unwrap();
     let fit = |config: LinearModelConfig, labels: [f64; 3]| {
         config.fit(&Dataset::new(features(), labels.to_vec())?, &device())
     };
     let two = [0.0, 1.0, 1.0];
+    let weighing = |factors| LinearModelConfig::new().with_class_weights(ClassWeights::Given(factors));
     for (error, cause) in [
         (Features::dense(vec![1.0, f32::NAN], 1).unwrap_err(), "row 1, column 0"),
         (Features::dense(vec![1.0; 3], 2).unwrap_err(), "do not fill"),
@@ -357,6 +271,14 @@ fn bad_data_and_settings_are_typed_errors() {
         (fit(LinearModelConfig::new(), [1.0; 3]).unwrap_err(), "single class"),
         (fit(LinearModelConfig::new(), [1.0, 2.0, 3.0]).unwrap_err(), "3 classes"),
         (fit(LinearModelConfig::new().with_positive(vec![5.0]), two).unwrap_err(), "single class"),
+        (
+            fit(LinearModelConfig::new().with_solver(Solver::Dual).with_l2(0.0), two).unwrap_err(),
+            "positive l2",
+        ),
+        (fit(weighing(vec![(5.0, 1.0)]), two).unwrap_err(), "no row has that label"),
+        (fit(weighing(vec![(1.0, -1.0)]), two).unwrap_err(), "positive and finite"),
+        (fit(weighing(vec![(1.0, 2.0), (1.0, 3.0)]), two).unwrap_err(), "twice"),
+        (fit(weighing(Vec::new()).with_loss(LinearLoss::LeastSquares), two).unwrap_err(), "no classes"),
         (fit(LinearModelConfig::new().with_l2(f64::NAN), two).unwrap_err(), "`l2`"),
         (fit(LinearModelConfig::new().with_batch_size(0), two).unwrap_err(), "`batch_size`"),
         (fit(LinearModelConfig::paper().with_solver(Solver::NewtonCg), two).unwrap_err(), "`lr`"),
@@ -367,4 +289,21 @@ fn bad_data_and_settings_are_typed_errors() {
     ] {
         assert!(error.to_string().contains(cause), "{error}");
     }
+}
+
+#[test]
+fn softmax_refuses_what_is_plainly_a_regression_target() {
+    let fit = |rows: usize, label: &dyn Fn(usize) -> f64| {
+        let features = Features::dense((0..rows).map(|row| (row % 5) as f32).collect(), 1).unwrap();
+        let data = Dataset::new(features, (0..rows).map(label).collect()).unwrap();
+        LinearModelConfig::new().with_loss(LinearLoss::Softmax).with_max_epochs(1).fit(&data, &wide_device())
+    };
+    let (fractions, prices, serials) =
+        (|row: usize| row as f64 * 0.37, |row: usize| (row % 300 * 700) as f64, |row: usize| row as f64);
+    for (rows, label) in [(50, &fractions as &dyn Fn(usize) -> f64), (900, &prices), (2000, &serials)] {
+        let error = fit(rows, label).unwrap_err();
+        assert!(matches!(error, Error::Labels(_)) && error.to_string().contains("regression"), "{error}");
+    }
+    assert_eq!(fit(240, &|row| (row % 120) as f64).unwrap().model.outputs(), 120);
+    assert_eq!(fit(90, &|row| (row % 9) as f64 / 2.0).unwrap().model.outputs(), 9);
 }

@@ -1,0 +1,13 @@
+//! The ways to minimise a [`Problem`](crate::problem::Problem), and the choice between them.
+
+mod dual;
+mod gram;
+mod line_search;
+mod low_rank;
+mod metric;
+mod newton;
+mod optimizers;
+mod plan;
+pub(crate) mod progress;
+mod quasi_newton;
+pub(crate) mod sequence;

@@ -1,0 +1,189 @@
+//! Fitting one problem at one l2 strength after another. Each fit starts from what the last ones found.
+
+use burn::tensor::Device;
+use nys_core::Seed;
+use nys_optim::{Report, Stop};
+
+use super::dual::Dual;
+use super::gram::Gram;
+use super::low_rank::LowRank;
+use super::metric::Metric;
+use super::newton::Newton;
+use super::optimizers::Optimizers;
+use super::plan::{NEWTON_OPERATIONS, plan, suits_gram, suits_low_rank};
+use super::progress::{Observer, Progress};
+use super::quasi_newton::QuasiNewton;
+use crate::config::{LinearModelConfig, Solver};
+use crate::error::{Error, Result};
+use crate::features::row_access::RowAccess;
+use crate::problem::ModelWeights;
+use crate::task::Task;
+
+/// A start is extrapolated from up to this many fits, by a polynomial in the logarithm of the strength.
+const REMEMBERED_FITS: usize = 4;
+/// That reaches at most this many times as far as the last change of strength.
+const LONGEST_EXTRAPOLATION: f64 = 1.5;
+/// A solver that another can follow leaves it the epochs over this.
+const RESERVED_EPOCHS: usize = 5;
+
+pub(crate) struct Sequence<'a> {
+    config: &'a LinearModelConfig,
+    task: &'a Task,
+    device: &'a Device,
+    /// Where the first fit starts.
+    start: Option<ModelWeights>,
+    /// The last fits, newest first, each after the logarithm of its strength.
+    fits: Vec<(f64, ModelWeights)>,
+    /// Solvers that did not converge at a stronger penalty, and so are not tried again.
+    given_up: Vec<Solver>,
+    quasi_newton: Option<QuasiNewton<'a>>,
+    dual: Option<Dual>,
+    optimizers: Option<Optimizers>,
+}
+
+/// The result at one strength.
+pub(crate) struct Solution {
+    pub weights: ModelWeights,
+    pub report: Report,
+    /// The solver that ran last.
+    pub solver: Solver,
+    pub batch_size: Option<usize>,
+}
+
+impl<'a> Sequence<'a> {
+    pub fn new(
+        config: &'a LinearModelConfig,
+        task: &'a Task,
+        device: &'a Device,
+        start: ModelWeights,
+    ) -> Self {
+        let (fits, given_up, quasi_newton) = Default::default();
+        Self {
+            config,
+            task,
+            device,
+            start: Some(start),
+            fits,
+            given_up,
+            quasi_newton,
+            dual: None,
+            optimizers: None,
+        }
+    }
+
+    pub fn solve(&mut self, l2: f64, observe: Observer) -> Result<Solution> {
+        let (tolerance, max_epochs) = (self.config.tolerance, self.config.max_epochs);
+        let mut progress = Progress { l2, tolerance, last_epoch: 0, report: Report::default(), observe };
+        let mut stages = plan(self.config, &self.task.problem, l2, self.device)?;
+        stages.retain(|(solver, _)| !self.given_up.contains(solver));
+        let mut weights = self.start.take().unwrap_or_else(|| self.extrapolate(l2));
+        let mut last_solver = stages[0].0;
+        for (at, &(solver, trial)) in stages.iter().enumerate() {
+            let left = max_epochs - progress.report.epochs;
+            let is_last = at + 1 == stages.len();
+            progress.last_epoch = progress.report.epochs
+                + if is_last { left } else { trial.min(left - left / RESERVED_EPOCHS) };
+            let Some(found) = self.run(solver, &weights, &mut progress)? else { continue };
+            (weights, last_solver) = (found, solver);
+            let is_unfinished = matches!(progress.report.stop, Some(Stop::Stalled | Stop::MaxEpochs));
+            if !is_unfinished || progress.report.epochs >= max_epochs {
+                break;
+            }
+            if at + 2 < stages.len() {
+                self.given_up.push(solver);
+            }
+        }
+        if progress.report.stop == Some(Stop::Stalled) && last_solver != Solver::Newton {
+            weights = self.judge(weights, &mut progress)?;
+        }
+        if !progress.report.loss.is_finite() || progress.report.epochs == 0 {
+            return Err(Error::Data(
+                "the features or the targets are so large that their squares overflow".into(),
+            ));
+        }
+        self.fits.insert(0, (l2.ln(), weights.clone()));
+        self.fits.truncate(REMEMBERED_FITS);
+        let uses_batches = matches!(last_solver, Solver::Sgd | Solver::Svrg);
+        let batch_size = self.optimizers.as_ref().filter(|_| uses_batches).map(|it| it.objective.batch_size);
+        Ok(Solution { weights, report: progress.report, solver: last_solver, batch_size })
+    }
+
+    /// The weights that `solver` ends at, or `None` if it cannot run.
+    fn run(
+        &mut self,
+        solver: Solver,
+        start: &ModelWeights,
+        progress: &mut Progress,
+    ) -> Result<Option<ModelWeights>> {
+        let (problem, seed) = (&self.task.problem, Seed::new(self.config.seed));
+        Ok(match (solver, problem.features().row_access()) {
+            (Solver::QuasiNewton, Some(rows)) => {
+                let quasi_newton = self.quasi_newton.take();
+                let quasi_newton = quasi_newton.map_or_else(|| self.new_quasi_newton(rows, seed), Ok)?;
+                Some(self.quasi_newton.insert(quasi_newton).minimise(start.clone(), progress)?)
+            }
+            (Solver::Dual, Some(rows)) => {
+                let dual = self.dual.take().map_or_else(|| Dual::new(problem, progress.l2), Ok)?;
+                Some(self.dual.insert(dual).minimise(problem, rows, seed, progress)?)
+            }
+            (Solver::Newton, _) => {
+                self.newton()?.map(|newton| newton.minimise(start.clone(), progress)).transpose()?
+            }
+            _ => {
+                let new = || Optimizers::new(self.config, self.task, self.device);
+                let optimizers = self.optimizers.take().map_or_else(new, Ok)?;
+                // A solver before this one may have overflowed.
+                let start = if start.inner(start).is_finite() { start.clone() } else { problem.zeros() };
+                Some(self.optimizers.insert(optimizers).minimise(self.config, solver, start, progress)?)
+            }
+        })
+    }
+
+    fn new_quasi_newton(&self, rows: &'a dyn RowAccess, seed: Seed) -> Result<QuasiNewton<'a>> {
+        let problem = &self.task.problem;
+        let metric: Box<dyn Metric> = if !suits_gram(self.config, problem) && suits_low_rank(problem) {
+            Box::new(LowRank::new(problem, self.device, self.config.memory_budget, seed)?)
+        } else {
+            Box::new(Gram::new(problem, rows, seed))
+        };
+        Ok(QuasiNewton::new(problem, metric))
+    }
+
+    fn newton(&self) -> Result<Option<Newton<'a>>> {
+        let operations = if self.config.solver == Solver::Newton { f64::MAX } else { NEWTON_OPERATIONS };
+        Newton::new(&self.task.problem, operations, self.config.memory_budget)
+    }
+
+    /// A solver that has stalled may be at the minimum, with a proof too weak to show it. Newton's is stronger.
+    fn judge(&self, weights: ModelWeights, progress: &mut Progress) -> Result<ModelWeights> {
+        let Some(newton) = self.newton()? else { return Ok(weights) };
+        let verdict = newton.judge(weights, progress)?;
+        let report = &mut progress.report;
+        report.loss = verdict.objective;
+        report.gap = Some(report.gap.map_or(verdict.gap, |gap| gap.min(verdict.gap)));
+        report.stop = if verdict.gap <= progress.tolerance {
+            Some(Stop::Converged)
+        } else {
+            verdict.stop.or(report.stop)
+        };
+        Ok(verdict.model)
+    }
+
+    /// Where the last fits suggest that the one at `l2` is.
+    fn extrapolate(&self, l2: f64) -> ModelWeights {
+        let at = l2.ln();
+        // Fits that lie close together, or far from this one, predict it badly.
+        let is_apart = |pair: &&[(f64, ModelWeights)]| {
+            (at - self.fits[0].0).abs() < LONGEST_EXTRAPOLATION * (pair[0].0 - pair[1].0).abs()
+        };
+        let count = 1 + self.fits.windows(2).take_while(is_apart).count();
+        let fits = &self.fits[..count.min(self.fits.len())];
+        let mut guess = self.task.problem.zeros();
+        for (own, (node, weights)) in fits.iter().enumerate() {
+            // Lagrange's formula.
+            let others = fits.iter().enumerate().filter(|(other, _)| *other != own);
+            guess.add_scaled(weights, others.map(|(_, (other, _))| (at - other) / (node - other)).product());
+        }
+        guess
+    }
+}
