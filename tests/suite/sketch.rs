@@ -203,9 +203,11 @@ fn a_basis_in_pieces_inverts_a_known_matrix() {
 fn a_basis_of_middling_size_inverts_a_known_matrix() {
     // CPU backends apply such a basis with a kernel of their own. The width fills no tile and no vector lane.
     const DIM: usize = 70_003;
-    let (space, basis) = (Space::new(DIM, DType::F32, &device()).unwrap(), gaussian(0, DIM, 3).qr().compute_thin_Q());
+    let (space, basis) =
+        (Space::new(DIM, DType::F32, &device()).unwrap(), gaussian(0, DIM, 3).qr().compute_thin_Q());
     let rows = upload(&basis.transpose().to_owned(), DType::F32, &device());
-    let sketch = nys_core::Sketch::from_parts(space.clone(), rows.split(35_000, 1), vec![9.5, 1.5, 0.5]).unwrap();
+    let sketch =
+        nys_core::Sketch::from_parts(space.clone(), rows.split(35_000, 1), vec![9.5, 1.5, 0.5]).unwrap();
     let along = |shares: &[f64]| &basis * from_rows(shares, 1);
     let mut across = gaussian(1, DIM, 1) * 0.01;
     across -= &basis * (basis.transpose() * &across);

@@ -1,8 +1,8 @@
 //! The variables that the optimizer sees.
 //!
 //! A model scores `z = w'x + b`. The optimizer works on `u` and `c`, with `w = scale * u` and
-//! `b = c - w'mean`. The objective is the same, but large features no longer dwarf small ones, and
-//! shifted ones no longer mimic the intercept. The data is not copied.
+//! `b = intercept_scale * c - w'mean`. The objective is the same, but large features no longer dwarf small ones,
+//! shifted ones no longer mimic the intercept, and a strong penalty no longer dwarfs it. The data is not copied.
 
 use crate::features::matrix::Features;
 use crate::problem::ModelWeights;
@@ -21,6 +21,7 @@ pub(crate) struct Coordinates {
     pub well_scaled: bool,
     scales: Option<Vec<f64>>,
     means: Option<Vec<f64>>,
+    intercept_scale: f64,
 }
 
 impl Coordinates {
@@ -29,10 +30,13 @@ impl Coordinates {
         features: &Features,
         outputs: usize,
         intercept: bool,
+        l2: f64,
         rescale: bool,
     ) -> nys_core::Result<Self> {
         let (columns, well_scaled) = (features.columns(), features.is_within(LARGE));
-        let mut coordinates = Self { columns, outputs, intercept, well_scaled, scales: None, means: None };
+        let intercept_scale = if rescale { l2.sqrt().max(1.0) } else { 1.0 };
+        let mut coordinates =
+            Self { columns, outputs, intercept, well_scaled, scales: None, means: None, intercept_scale };
         if well_scaled && !intercept {
             return Ok(coordinates);
         }
@@ -68,6 +72,7 @@ impl Coordinates {
         }
         for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&mut raw.intercepts) {
             self.scale(weights, |weight, scale| weight * scale);
+            *intercept *= self.intercept_scale;
             *intercept -= self.means.as_ref().map_or(0.0, |means| inner(weights, means));
         }
         raw
@@ -77,6 +82,7 @@ impl Coordinates {
     pub fn flatten_weights(&self, mut raw: ModelWeights) -> Vec<f64> {
         for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&mut raw.intercepts) {
             *intercept += self.means.as_ref().map_or(0.0, |means| inner(weights, means));
+            *intercept /= self.intercept_scale;
             self.scale(weights, |weight, scale| weight / scale);
         }
         self.join(raw)
@@ -84,10 +90,11 @@ impl Coordinates {
 
     /// The flat gradients for gradients in the model's weights: the transpose of `to_raw`.
     pub fn flatten_gradients(&self, mut raw: ModelWeights) -> Vec<f64> {
-        for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&raw.intercepts) {
+        for (weights, intercept) in raw.weights.chunks_mut(self.columns).zip(&mut raw.intercepts) {
             if let Some(means) = &self.means {
-                weights.iter_mut().zip(means).for_each(|(weight, mean)| *weight -= intercept * mean);
+                weights.iter_mut().zip(means).for_each(|(weight, mean)| *weight -= *intercept * mean);
             }
+            *intercept *= self.intercept_scale;
             self.scale(weights, |weight, scale| weight * scale);
         }
         self.join(raw)

@@ -41,8 +41,13 @@ type LastPass = (ModelWeights, Arc<Vec<f64>>);
 impl LinearObjective {
     pub(crate) fn new(config: &LinearModelConfig, task: Task, device: &Device) -> Result<Self> {
         let problem = &task.problem;
-        let coordinates =
-            Coordinates::new(problem.features(), problem.outputs, problem.intercept, config.rescales())?;
+        let coordinates = Coordinates::new(
+            problem.features(),
+            problem.outputs,
+            problem.intercept,
+            config.l2,
+            config.rescales(),
+        )?;
         let features = task.features.placed(device);
         let wide = Space::new(coordinates.dim(), DType::F64, device)?;
         let is_wide = features.is_exact() && wide.verify().is_ok();

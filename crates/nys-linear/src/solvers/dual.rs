@@ -18,11 +18,17 @@ use crate::vectors::inner;
 
 /// An epoch ends with a proof of the gap, which costs a pass. It ends when that should succeed, or after this
 /// many passes.
-const LONGEST_EPOCH: usize = 16;
+const LONGEST_EPOCH: u64 = 16;
+/// Such an epoch is slow if it shrinks a pass's movement by less than this factor. The squared hinge gets more
+/// patience, as its kinks slow Newton's method too.
+const LEAST_GAIN: f64 = 5.0;
+const LEAST_HINGE_GAIN: f64 = 1.2;
 /// Epochs without progress after which it has stalled.
 const PATIENCE: usize = 3;
 /// The intercept's feature, squared, over a row's mean squared length. Chosen by hand on text.
 const INTERCEPT_FEATURE: f64 = 0.05;
+/// Under a strong penalty it is at least this many times the strength, or a rare class's intercept would crawl.
+const LEAST_INTERCEPT_GAIN: f64 = 30.0;
 /// Before the first proof, the objective is taken for this many times the penalty.
 const OBJECTIVE_PER_PENALTY: f64 = 2.0;
 /// A logistic update is done when Newton's method moves the margin by less than this.
@@ -35,8 +41,8 @@ pub(super) struct Dual {
     model: ModelWeights,
     /// The strength at which the slopes give these weights.
     l2: f64,
-    /// The square of the intercept's feature.
-    intercept_feature: f64,
+    /// The square of the intercept's feature, if there is an intercept.
+    intercept_feature: Option<f64>,
     passes: u64,
     /// The gap's excess over a pass's movement, at the last proof.
     excess_per_movement: f64,
@@ -46,7 +52,6 @@ pub(super) struct Dual {
 struct Row {
     target: f64,
     share: f64,
-    /// With the intercept's feature.
     squared_length: f64,
     slope: f64,
     /// For the logistic loss, the margin at which it has that slope; NaN if that is unknown.
@@ -58,11 +63,11 @@ impl Dual {
     pub fn new(problem: &Problem, l2: f64) -> Result<Self> {
         let lengths = problem.features().row_norms()?;
         let mean_length = lengths.iter().sum::<f64>() / lengths.len() as f64;
-        let intercept_feature = if problem.intercept { INTERCEPT_FEATURE * mean_length } else { 0.0 };
+        let intercept_feature = problem.intercept.then_some(INTERCEPT_FEATURE * mean_length);
         let row = |(row, length): (usize, f64)| Row {
             target: problem.targets[row],
             share: problem.share(row),
-            squared_length: length + intercept_feature,
+            squared_length: length,
             slope: 0.0,
             margin: f64::NAN,
         };
@@ -70,18 +75,21 @@ impl Dual {
         Ok(Self { rows, model: problem.zeros(), l2, intercept_feature, passes: 0, excess_per_movement: 1.0 })
     }
 
+    /// If it `may_give_up`, it stalls as soon as it is slow, to make way for another solver.
     pub fn minimise(
         &mut self,
         problem: &Problem,
         rows: &dyn RowAccess,
         seed: Seed,
+        may_give_up: bool,
         progress: &mut Progress,
     ) -> Result<ModelWeights> {
         let (l2, mut stall) = (progress.l2, Stall::new(PATIENCE));
         self.change_l2(l2);
-        let mut objective = None;
+        let least_gain = if problem.loss == LinearLoss::SquaredHinge { LEAST_HINGE_GAIN } else { LEAST_GAIN };
+        let (mut objective, mut last_movement) = (None, f64::INFINITY);
         loop {
-            let mut movement = 0.0;
+            let (mut movement, first_pass) = (0.0, self.passes);
             for _ in 0..LONGEST_EPOCH {
                 movement = self.pass(problem.loss, rows, seed);
                 progress.report.evaluations.batch += problem.rows();
@@ -97,7 +105,13 @@ impl Dual {
             let (value, excess) = (point.objective(l2), excess_bound(problem, &point, l2));
             objective = Some(value);
             self.excess_per_movement = if movement > 0.0 { excess / movement } else { 1.0 };
-            let stop = if value.is_finite() { stall.observe(value, excess) } else { Some(Stop::Stalled) };
+            let gain = std::mem::replace(&mut last_movement, movement) / movement;
+            let is_slow = may_give_up && self.passes - first_pass == LONGEST_EPOCH && gain < least_gain;
+            let stop = if is_slow || !value.is_finite() {
+                Some(Stop::Stalled)
+            } else {
+                stall.observe(value, excess)
+            };
             if progress.end_epoch(value, Some(relative_gap(value, excess)), stop) {
                 return Ok(point.model);
             }
@@ -123,13 +137,14 @@ impl Dual {
         order.retain(|&row| self.rows[row].share > 0.0);
         self.passes += 1;
         let (inverse_l2, mut movement) = (self.l2.recip(), 0.0);
-        let intercept_gain = self.intercept_feature * inverse_l2;
+        let intercept_gain =
+            self.intercept_feature.map_or(0.0, |feature| (feature * inverse_l2).max(LEAST_INTERCEPT_GAIN));
         let imbalance: f64 = self.rows.iter().map(|row| row.share * row.slope).sum();
         let intercept = &mut self.model.intercepts[0];
         *intercept -= intercept_gain * imbalance;
         rows.descend(&order, &mut self.model.weights, &mut |row, score| {
             let row = &mut self.rows[row];
-            let (before, reach) = (row.slope, row.share * row.squared_length * inverse_l2);
+            let (before, reach) = (row.slope, row.share * (row.squared_length * inverse_l2 + intercept_gain));
             row.update(loss, score + *intercept, reach);
             let change = row.share * (row.slope - before);
             movement += change * (row.slope - before) * reach;

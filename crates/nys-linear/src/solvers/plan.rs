@@ -18,9 +18,8 @@ pub(super) const NEWTON_OPERATIONS: f64 = 3e11;
 /// Up to this many, it is so quick that a solver before it gets only the second figure of epochs.
 const QUICK_NEWTON_OPERATIONS: f64 = 1e10;
 const SHORT_TRIAL: usize = 16;
-/// Epochs for SVRG and the dual, if they were only our guess.
+/// Epochs for SVRG, if it was only our guess.
 const SVRG_TRIAL: usize = 8;
-const DUAL_TRIAL: usize = 8;
 
 /// A sketch of full rank suits up to this many columns, and up to the second figure with any number of rows.
 const MOST_GRAM_COLUMNS: usize = 1500;
@@ -76,7 +75,7 @@ pub(super) fn plan(
     if is_free && suits_gram(config, problem) {
         stages.push((Solver::QuasiNewton, usize::MAX));
     } else if is_free && suits_dual(problem, l2)? {
-        stages.push((Solver::Dual, DUAL_TRIAL));
+        stages.push((Solver::Dual, usize::MAX));
     } else if is_free && suits_low_rank(problem) {
         stages.push((Solver::QuasiNewton, usize::MAX));
     } else if l2 > 0.0 && suits_svrg(config, problem) {

@@ -124,7 +124,8 @@ impl<'a> Sequence<'a> {
             }
             (Solver::Dual, Some(rows)) => {
                 let dual = self.dual.take().map_or_else(|| Dual::new(problem, progress.l2), Ok)?;
-                Some(self.dual.insert(dual).minimise(problem, rows, seed, progress)?)
+                let may_give_up = self.config.solver == Solver::Auto;
+                Some(self.dual.insert(dual).minimise(problem, rows, seed, may_give_up, progress)?)
             }
             (Solver::Newton, _) => {
                 self.newton()?.map(|newton| newton.minimise(start.clone(), progress)).transpose()?
@@ -132,8 +133,9 @@ impl<'a> Sequence<'a> {
             _ => {
                 let new = || Optimizers::new(self.config, self.task, self.device);
                 let optimizers = self.optimizers.take().map_or_else(new, Ok)?;
-                // A solver before this one may have overflowed.
-                let start = if start.inner(start).is_finite() { start.clone() } else { problem.zeros() };
+                // The weights of a solver that has failed may be huge, and cancel.
+                let has_failed = progress.report.gap.is_some_and(f64::is_infinite);
+                let start = if has_failed { problem.zeros() } else { start.clone() };
                 Some(self.optimizers.insert(optimizers).minimise(self.config, solver, start, progress)?)
             }
         })

@@ -167,11 +167,40 @@ fn normalise(index: usize, values: &mut [f64], roots: &[f64], intercept: bool) -
     Column { index, centre, length, spread: if deviation > 0.0 { deviation / length } else { 1.0 } }
 }
 
-/// Splits the columns of `matrix`, from the left: into those that are independent of the ones kept so far, and
-/// the others, each as its mix of those.
-fn split(matrix: Mat<f64>, spreads: &[f64]) -> (Vec<usize>, Vec<(usize, Vec<f64>)>) {
-    // A tall matrix's triangular factor has the same lengths and angles.
-    let matrix = if matrix.nrows() > 2 * matrix.ncols() { matrix.qr().thin_R().to_owned() } else { matrix };
+/// Columns that are independent, and the others, each as its mix of the first so many of those.
+type Split = (Vec<usize>, Vec<(usize, Vec<f64>)>);
+
+/// Whether a column with this `spread` is redundant, if a `mix` of others leaves a part of this `length`.
+fn is_redundant(length: f64, mix: ColRef<f64>, spread: f64) -> bool {
+    length <= (REDUNDANT * (1.0 + mix.norm_l2())).min(WITHIN_SPREAD * spread)
+}
+
+/// Splits the columns of `matrix`, which have unit length and these `spreads`.
+fn split(matrix: Mat<f64>, spreads: &[f64]) -> Split {
+    if matrix.nrows() <= 2 * matrix.ncols() {
+        return split_in_order(matrix.as_ref(), spreads);
+    }
+    // A tall matrix's triangular factor has the same lengths and angles. But faer rounds small parts of it to
+    // zero, so the mixes are checked on the matrix itself.
+    let (mut kept, mut mixes) = split_in_order(matrix.qr().thin_R(), spreads);
+    let mut recipes = Mat::<f64>::zeros(matrix.ncols(), mixes.len());
+    for (recipe, (at, mix)) in mixes.iter().enumerate() {
+        recipes[(*at, recipe)] = -1.0;
+        kept.iter().zip(mix).for_each(|(&basic, &share)| recipes[(basic, recipe)] = share);
+    }
+    let remainders = matrix * recipes;
+    let mut lengths = remainders.col_iter().map(|remainder| remainder.norm_l2());
+    mixes.retain(|(at, mix)| {
+        let holds =
+            lengths.next().is_some_and(|length| is_redundant(length, ColRef::from_slice(mix), spreads[*at]));
+        kept.extend((!holds).then_some(*at));
+        holds
+    });
+    (kept, mixes)
+}
+
+/// From the left, keeps each column that is independent of those kept so far.
+fn split_in_order(matrix: MatRef<f64>, spreads: &[f64]) -> Split {
     let most = matrix.nrows().min(matrix.ncols());
     let (mut axes, mut triangle) = (Mat::<f64>::zeros(matrix.nrows(), most), Mat::<f64>::zeros(most, most));
     let (mut kept, mut mixes) = (Vec::new(), Vec::new());
@@ -180,8 +209,8 @@ fn split(matrix: Mat<f64>, spreads: &[f64]) -> (Vec<usize>, Vec<(usize, Vec<f64>
         let (along, rest) = project(axes.subcols(0, rank), column);
         let mut mix = along.clone();
         solve_upper_triangular_in_place(triangle.submatrix(0, 0, rank, rank), mix.as_mat_mut(), Par::Seq);
-        let (left, rounding) = (rest.norm_l2(), REDUNDANT * (1.0 + mix.norm_l2()));
-        if rank == most || left <= rounding.min(WITHIN_SPREAD * spreads[at]) {
+        let left = rest.norm_l2();
+        if rank == most || is_redundant(left, mix.as_ref(), spreads[at]) {
             mixes.push((at, mix.iter().copied().collect()));
             continue;
         }

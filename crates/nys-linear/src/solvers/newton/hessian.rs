@@ -11,10 +11,11 @@ use crate::problem::{Problem, RowLoss};
 
 /// Rows are factorised in chunks of this many, or of as many as four times the unknowns.
 const SMALLEST_CHUNK: usize = 1024;
-/// With unit columns, the factor's inverse may be this large before rounding decides it.
-const LARGEST_INVERSE: f64 = 1e13;
+/// With unit columns, the factor's inverse may be this large before rounding decides it: faer's QR drops parts of a
+/// column that are below about 1e-11 of it.
+const LARGEST_INVERSE: f64 = 1e10;
 /// A factor beyond that is damped by this much, to give a step all the same.
-const DAMPING: f64 = 1e-9;
+const DAMPING: f64 = 1e-10;
 
 pub(super) struct Hessian {
     /// `[outputs, contrasts]`.
