@@ -1,7 +1,7 @@
 //! The products of a refresh at the paper's network settings, as a block and one vector at a time.
 //!
 //! A lone vector's product is a central difference. A block may use one-sided ones. Errors are against the same
-//! network in f64. The argument is the folder of Fashion-MNIST.
+//! network in f64. The sampling error comes from a second sample. The argument is the folder of Fashion-MNIST.
 
 use std::path::Path;
 use std::time::Instant;
@@ -20,6 +20,8 @@ const STEPS: usize = 200;
 const SAMPLES: usize = 600;
 /// Columns whose error is measured. Products in f64 are slow.
 const CHECKED: usize = 4;
+/// The two ways take this many turns, and the one with the median ratio is shown.
+const ROUNDS: usize = 3;
 
 struct Widen;
 
@@ -62,8 +64,9 @@ fn measure(images: &Path, model: Architecture, batch_size: usize, device: &Devic
     let trained = run.train(&task, device).unwrap();
     let loader =
         Loader { samples: &task.train, batch_size, resolution: None, device: device.clone().autodiff() };
-    let data: Vec<_> =
-        loader.pass(Seed::new(1)).take(SAMPLES.div_ceil(batch_size)).map(Result::unwrap).collect();
+    let batches = SAMPLES.div_ceil(batch_size);
+    let mut data: Vec<_> = loader.pass(Seed::new(1)).take(2 * batches).map(Result::unwrap).collect();
+    let second_sample = data.split_off(batches);
     let network = &trained.network;
     let dim = ModuleCurvature::over(network, &data[..1], loss).unwrap().space().dim();
     let columns = Seed::new(2).choose(dim, (dim as f64).log2().round() as usize);
@@ -73,16 +76,25 @@ fn measure(images: &Path, model: Architecture, batch_size: usize, device: &Devic
     };
     let wide_data: Vec<_> = data.iter().map(widen).collect();
     let (exact, _) = products(&network.clone().train().map(&mut Widen), &wide_data, &columns[..CHECKED], 1);
-    let [(central_error, central), (block_error, block)] = [1, columns.len()].map(|at_once| {
-        let (found, seconds) = products(network, &data, &columns, at_once);
-        let error: f64 = found.iter().zip(&exact).map(|(a, b)| (a - b).powi(2)).sum();
-        ((error / exact.iter().map(|b| b * b).sum::<f64>()).sqrt(), seconds)
-    });
+    let error = |found: &[f64]| {
+        let squares: f64 = found.iter().zip(&exact).map(|(a, b)| (a - b).powi(2)).sum();
+        (squares / exact.iter().map(|b| b * b).sum::<f64>()).sqrt()
+    };
+    // Both samples have this error.
+    let sampling_error = error(&products(network, &second_sample, &columns[..CHECKED], 1).0) / 2f64.sqrt();
+    let mut rounds: Vec<_> = (0..ROUNDS)
+        .map(|_| [1, columns.len()].map(|at_once| products(network, &data, &columns, at_once)))
+        .collect();
+    let ratio = |[central, block]: &[(Vec<f64>, f64); 2]| block.1 / central.1;
+    rounds.sort_by(|a, b| ratio(a).total_cmp(&ratio(b)));
+    let [(central, central_seconds), (block, block_seconds)] = &rounds[ROUNDS / 2];
     println!(
-        "{model:?}: one at a time {central:.2} s, error {central_error:.1e}; as a block {block:.2} s, error \
-         {block_error:.1e}; ratio {:.2}, or {:.0} steps of SGD",
-        block / central,
-        block / trained.step_seconds(false)
+        "{model:?}: one at a time {central_seconds:.2} s, error {:.1e}; as a block {block_seconds:.2} s, error {:.1e}; \
+         ratio {:.2}, or {:.0} steps of SGD; sampling error {sampling_error:.2}",
+        error(central),
+        error(block),
+        block_seconds / central_seconds,
+        block_seconds / trained.step_seconds(false)
     );
 }
 

@@ -8,7 +8,7 @@ use nys_optim::{Curvature, Error, Loss, ModuleCurvature};
 
 use crate::support::dense::*;
 use crate::support::net::*;
-use crate::support::{alone, assert_near, device, distance, host, wide_device};
+use crate::support::{alone, assert_near, device, host, wide_device};
 
 fn precisions() -> [(DType, Device, f64); 2] {
     [(DType::F32, device(), 1e-3), (DType::F64, wide_device(), 1e-7)]
@@ -55,40 +55,29 @@ fn logistic_products_are_averaged_over_unequal_batches() {
     }
 }
 
-/// The mean of `J' H J`.
+/// The mean of `J' H J`, with each sample's Jacobian written out by hand.
 fn gauss_newton(net: &Net, x: &Matrix, loss_hessian: impl Fn(&[f64]) -> Matrix) -> Matrix {
-    let dim = (INPUTS + 1) * HIDDEN + (HIDDEN + 1) * CLASSES;
-    times_gauss_newton(&Mat::identity(dim, dim), net, x, loss_hessian)
-}
-
-/// The rows of `vectors` times the mean of `J' H J`, with each sample's Jacobian written out by hand.
-fn times_gauss_newton(
-    vectors: &Matrix,
-    net: &Net,
-    x: &Matrix,
-    loss_hessian: impl Fn(&[f64]) -> Matrix,
-) -> Matrix {
     let (first, head) = (download(net.first.weight.val()), download(net.head.weight.val()));
     let [first_bias, head_bias] =
         [&net.first, &net.head].map(|layer| from_rows(&host(layer.bias.as_ref().unwrap().val()), 1));
-    let (width, dim) = (head.nrows(), vectors.ncols());
-    let mut sum = Mat::zeros(vectors.nrows(), dim);
+    let dim = (INPUTS + 1) * HIDDEN + (HIDDEN + 1) * CLASSES;
+    let mut sum = Mat::zeros(dim, dim);
     for row in x.row_iter() {
         let before = entries(&((row * &first).as_mat() + first_bias.transpose()));
         let activate = |&z: &f64| {
             if net.relu { (z.max(0.0), f64::from(z > 0.0)) } else { (z.tanh(), 1.0 - z.tanh().powi(2)) }
         };
         let (hidden, slopes): (Vec<f64>, Vec<f64>) = before.iter().map(activate).unzip();
-        let jacobian = Mat::from_fn(CLASSES, dim, |class, at| match at.checked_sub((INPUTS + 1) * width) {
+        let jacobian = Mat::from_fn(CLASSES, dim, |class, at| match at.checked_sub((INPUTS + 1) * HIDDEN) {
             None => {
-                head[(at % width, class)]
-                    * slopes[at % width]
-                    * if at / width < INPUTS { row[at / width] } else { 1.0 }
+                head[(at % HIDDEN, class)]
+                    * slopes[at % HIDDEN]
+                    * if at / HIDDEN < INPUTS { row[at / HIDDEN] } else { 1.0 }
             }
             Some(at) => f64::from(at % CLASSES == class) * hidden.get(at / CLASSES).unwrap_or(&1.0),
         });
-        let logits = entries(&(from_rows(&hidden, width) * &head + head_bias.transpose()));
-        sum += vectors * jacobian.transpose() * loss_hessian(&logits) * &jacobian;
+        let logits = entries(&(from_rows(&hidden, HIDDEN) * &head + head_bias.transpose()));
+        sum += jacobian.transpose() * loss_hessian(&logits) * &jacobian;
     }
     sum / x.nrows() as f64
 }
@@ -174,36 +163,25 @@ fn labels_that_do_not_fit_are_an_error() {
 }
 
 #[test]
-fn one_sided_products_save_passes_and_are_as_exact() {
-    // With this many units, some cross a kink within any step.
-    const WIDTH: usize = 256;
-    let layer = |seed, inputs, outputs| linear(seed, inputs, outputs, DType::F32, &device());
-    let net = Net {
-        first: layer(1, INPUTS, WIDTH),
-        head: layer(2, WIDTH, CLASSES),
-        relu: true,
-        ..Net::new(&device())
-    };
-    let (x, labels) = samples(3, 2048);
-    let part = |at: usize| (x.subrows(128 * at, 128).to_owned(), labels[128 * at..][..128].to_vec());
-    let data: Vec<_> = (0..16).map(|at| (batch_of(&part(at), DType::F32, &device()), 128)).collect();
-    let calls = std::cell::Cell::new(0);
-    let counted = |net: &Net, batch: &Batch| {
-        calls.set(calls.get() + 1);
-        net.loss(batch)
-    };
-    let mut curvature = ModuleCurvature::over(&net, &data, counted).unwrap();
-    let vectors = gaussian(4, 8, curvature.space().dim());
-    let expected = entries(&times_gauss_newton(&vectors, &net, &x, softmax_hessian));
-    let block = upload(&vectors, DType::F32, &device());
-    // A lone vector's product is a central difference.
-    calls.set(0);
-    let central: Vec<f64> =
-        block.clone().iter_dim(0).flat_map(|row| host(curvature.apply(row).unwrap())).collect();
-    let central_calls = calls.replace(0);
-    let errors = [central, host(curvature.apply(block).unwrap())].map(|found| distance(&found, &expected));
-    assert!(
-        2 * calls.get() < central_calls && errors[1] < 1.5 * errors[0],
-        "{calls:?} of {central_calls}, {errors:?}"
-    );
+fn one_sided_products_save_passes_only_where_central_ones_are_noisy() {
+    let (net, (x, labels)) = (Net::new(&device()), samples(3, 512));
+    let part = |at: usize| (x.subrows(32 * at, 32).to_owned(), labels[32 * at..][..32].to_vec());
+    let data: Vec<_> = (0..16).map(|at| (batch_of(&part(at), DType::F32, &device()), 32)).collect();
+    let matrix = gauss_newton(&net, &x, softmax_hessian);
+    let vectors = gaussian(4, 4, matrix.nrows());
+    // An offset leaves the softmax as it is, and rounds the logits.
+    for (offset, tolerance) in [(0.0, 1e-3), (4096.0, 1e-2)] {
+        let calls = std::cell::Cell::new(0);
+        let counted = |net: &Net, (x, labels): &Batch| {
+            calls.set(calls.get() + 1);
+            Loss::cross_entropy(net.logits(x.clone()) + offset - offset, labels.clone())
+        };
+        let mut curvature = ModuleCurvature::over(&net, &data, counted).unwrap();
+        calls.set(0);
+        let found = host(curvature.apply(upload(&vectors, DType::F32, &device())).unwrap());
+        assert_near(&found, &entries(&(&vectors * &matrix)), tolerance, offset);
+        // A central product takes three calls.
+        let calls_a_product = f64::from(calls.get()) / (vectors.nrows() * data.len()) as f64;
+        assert_eq!(calls_a_product < 1.5, offset > 0.0, "{calls_a_product}");
+    }
 }

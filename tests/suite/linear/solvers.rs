@@ -226,20 +226,30 @@ fn wide_dense_f32_data_gets_a_sketch_of_low_rank() {
     for (loss, intercept) in LOSSES.into_iter().flat_map(|loss| [(loss, false), (loss, true)]) {
         let problem = Problem { x: x.clone(), loss, ..base.clone() };
         let data = Dataset::new(storages(&x)[2].clone(), problem.y.clone()).unwrap();
-        let fit = LinearModelConfig::new()
-            .with_loss(loss)
-            .with_intercept(intercept)
-            .fit(&data, &wide_device())
-            .unwrap();
+        let config = LinearModelConfig::new().with_loss(loss).with_intercept(intercept);
+        let automatic = config.clone().with_l2(0.1).fit(&data, &wide_device()).unwrap();
+        assert_eq!((automatic.solver, automatic.report.stop), (Solver::QuasiNewton, Some(Stop::Converged)));
+        // At this weak penalty, the automatic solver may hand so small a problem to Newton's method.
+        let fit = config.with_solver(Solver::QuasiNewton).fit(&data, &wide_device()).unwrap();
         let gap = gap(&if intercept { with_ones(&problem) } else { problem }, &fit.model);
-        assert!(
-            fit.solver == Solver::QuasiNewton && fit.report.rank <= 75,
-            "{loss:?}, {intercept}: {:?}",
-            fit.report
-        );
+        assert!((1..=75).contains(&fit.report.rank), "{loss:?}, {intercept}: {:?}", fit.report);
         assert!(
             fit.report.stop == Some(Stop::Converged) && gap <= fit.report.gap.unwrap() + 1e-10,
             "{gap:e}"
         );
+    }
+}
+
+#[test]
+fn a_sketch_of_low_rank_takes_repeated_rows_and_rows_of_zeros() {
+    let base = Problem::logistic(9, 60, 300, 1e-3);
+    for distinct in [0, 1, 7] {
+        let x =
+            changed(&base.x, |i, j, _| if distinct == 0 { 0.0 } else { base.x[(i % distinct, j)].tanh() });
+        let data = Dataset::new(storages(&x)[2].clone(), base.y.clone()).unwrap();
+        let config = LinearModelConfig::new().with_l2(base.l2).with_solver(Solver::QuasiNewton);
+        let fit = config.fit(&data, &wide_device()).unwrap();
+        assert_eq!(fit.report.stop, Some(Stop::Converged), "{distinct}");
+        assert!(gap(&Problem { x, ..base.clone() }, &fit.model) <= 1e-6, "{distinct}");
     }
 }

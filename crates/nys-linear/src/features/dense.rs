@@ -145,13 +145,24 @@ impl<T: Value> RowAccess for Dense<T> {
         width * (COPY_COST + width / speed)
     }
 
+    fn copy_part(&self, row: usize, scale: f64, first: usize, part: &mut [f32]) {
+        let values = &self.row(row)[first..];
+        vectorised(
+            #[inline(always)]
+            || part.iter_mut().zip(values).for_each(|(entry, &value)| *entry = (scale * value.into()) as f32),
+        );
+        if let Some(appended) = part.get_mut(values.len()) {
+            *appended = scale as f32;
+        }
+    }
+
     fn descend(&self, order: &[usize], weights: &mut [f64], step: &mut dyn FnMut(usize, f64) -> f64) {
         vectorised(
             #[inline(always)]
             || {
-                for &row in order {
+                for (at, &row) in order.iter().enumerate() {
                     let values = self.row(row);
-                    let times = step(row, dot(values, weights));
+                    let times = step(at, dot(values, weights));
                     if times != 0.0 {
                         weights.iter_mut().zip(values).for_each(|(weight, &x)| *weight += times * x.into());
                     }

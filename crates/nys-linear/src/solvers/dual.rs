@@ -37,6 +37,7 @@ const MOST_ITERATIONS: usize = 60;
 
 /// What carries over from one l2 strength to the next.
 pub(super) struct Dual {
+    /// Those that have a share, in the order of the last pass.
     rows: Vec<Row>,
     model: ModelWeights,
     /// The strength at which the slopes give these weights.
@@ -50,6 +51,7 @@ pub(super) struct Dual {
 
 #[derive(Clone, Copy)]
 struct Row {
+    index: usize,
     target: f64,
     share: f64,
     squared_length: f64,
@@ -65,13 +67,14 @@ impl Dual {
         let mean_length = lengths.iter().sum::<f64>() / lengths.len() as f64;
         let intercept_feature = problem.intercept.then_some(INTERCEPT_FEATURE * mean_length);
         let row = |(row, length): (usize, f64)| Row {
+            index: row,
             target: problem.targets[row],
             share: problem.share(row),
             squared_length: length,
             slope: 0.0,
             margin: f64::NAN,
         };
-        let rows = lengths.into_iter().enumerate().map(row).collect();
+        let rows = lengths.into_iter().enumerate().map(row).filter(|row| row.share > 0.0).collect();
         Ok(Self { rows, model: problem.zeros(), l2, intercept_feature, passes: 0, excess_per_movement: 1.0 })
     }
 
@@ -133,8 +136,9 @@ impl Dual {
 
     /// Updates every row once, in random order. Returns how far that moved the weights: a measure of the gap.
     fn pass(&mut self, loss: LinearLoss, rows: &dyn RowAccess, seed: Seed) -> f64 {
-        let mut order = seed.child(self.passes).choose(self.rows.len(), self.rows.len());
-        order.retain(|&row| self.rows[row].share > 0.0);
+        let count = self.rows.len();
+        self.rows = seed.child(self.passes).choose(count, count).iter().map(|&at| self.rows[at]).collect();
+        let order: Vec<usize> = self.rows.iter().map(|row| row.index).collect();
         self.passes += 1;
         let (inverse_l2, mut movement) = (self.l2.recip(), 0.0);
         let intercept_gain =
@@ -142,9 +146,10 @@ impl Dual {
         let imbalance: f64 = self.rows.iter().map(|row| row.share * row.slope).sum();
         let intercept = &mut self.model.intercepts[0];
         *intercept -= intercept_gain * imbalance;
-        rows.descend(&order, &mut self.model.weights, &mut |row, score| {
-            let row = &mut self.rows[row];
-            let (before, reach) = (row.slope, row.share * (row.squared_length * inverse_l2 + intercept_gain));
+        rows.descend(&order, &mut self.model.weights, &mut |at, score| {
+            let row = &mut self.rows[at];
+            let before = row.slope;
+            let reach = row.share * (row.squared_length * inverse_l2 + intercept_gain);
             row.update(loss, score + *intercept, reach);
             let change = row.share * (row.slope - before);
             movement += change * (row.slope - before) * reach;

@@ -2,13 +2,11 @@
 //!
 //! Softmax gets one for each class, and leaves out what couples the classes.
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
-use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
-use faer::{Mat, Par};
+use faer::Mat;
 use nys_core::internal::threads;
 use nys_core::{Result, Seed};
 
+use super::cholesky::Cholesky;
 use super::metric::{Metric, pass_cost, sample_rows};
 use crate::features::row_access::RowAccess;
 use crate::problem::{ModelWeights, Point, Problem};
@@ -40,7 +38,7 @@ pub(super) struct Gram<'a> {
     blocks: Vec<Mat<f64>>,
     jitter: f64,
     /// The Cholesky factors of the shifted blocks.
-    factors: Vec<Mat<f64>>,
+    factors: Vec<Cholesky>,
 }
 
 impl<'a> Gram<'a> {
@@ -106,9 +104,9 @@ impl Metric for Gram<'_> {
         let columns = self.problem.columns();
         let outputs = vector.weights.chunks_mut(columns).zip(&mut vector.intercepts);
         for (factor, (weights, intercept)) in self.factors.iter().zip(outputs) {
-            let mut own = Mat::from_fn(factor.nrows(), 1, |at, _| *weights.get(at).unwrap_or(intercept));
-            solve_lower_triangular_in_place(factor.as_ref(), own.as_mut(), Par::Seq);
-            solve_upper_triangular_in_place(factor.transpose(), own.as_mut(), Par::Seq);
+            let mut own =
+                Mat::from_fn(factor.lower().nrows(), 1, |at, _| *weights.get(at).unwrap_or(intercept));
+            factor.solve(own.as_mut());
             weights.copy_from_slice(&own.col_as_slice(0)[..columns]);
             *intercept = own.col_as_slice(0).get(columns).copied().unwrap_or(0.0);
         }
@@ -126,7 +124,7 @@ pub(super) fn factorising_cost(columns: usize) -> f64 {
     (columns as f64).powi(3) / 3.0 / CHOLESKY_FLOPS
 }
 
-fn cholesky(block: &Mat<f64>, l2: f64, intercept: bool, jitter: f64) -> Option<Mat<f64>> {
+fn cholesky(block: &Mat<f64>, l2: f64, intercept: bool, jitter: f64) -> Option<Cholesky> {
     let (columns, size) = (block.nrows() - 1, block.nrows() - usize::from(!intercept));
     let mut factor = block.submatrix(0, 0, size, size).to_owned();
     for at in 0..size {
@@ -134,8 +132,5 @@ fn cholesky(block: &Mat<f64>, l2: f64, intercept: bool, jitter: f64) -> Option<M
         // Where no row bends the loss, the intercept gets the weights' curvature.
         factor[(at, at)] = if at < columns || own == 0.0 { own + l2 } else { own };
     }
-    let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
-    let stack = MemStack::new(&mut scratch);
-    cholesky_in_place(factor.as_mut(), Default::default(), Par::Seq, stack, Default::default()).ok()?;
-    Some(factor)
+    Cholesky::new(factor)
 }

@@ -21,7 +21,8 @@ const ROWS_A_DIRECTION: f64 = 8.0;
 const ALGEBRA_COST: f64 = 0.02;
 /// A sketch counts for this share of its time, as it saves more passes the earlier it comes.
 const EAGERNESS: f64 = 0.5;
-/// What the sketch misses is about as large as its last directions: those in the rank over this.
+/// What the sketch misses is damped by this share of its last directions' size. They are the rank over the second figure.
+const TAIL_SHARE: f64 = 0.4;
 const TAIL_DIVISOR: usize = 8;
 /// With less damping than this share of the sketch's trace, f32's rounding would spoil the inverse.
 const LEAST_DAMPING: f64 = 4e-6;
@@ -51,9 +52,9 @@ impl<'a> LowRank<'a> {
 
     /// The next sketch's rank and rows.
     fn next_size(&self) -> (usize, usize) {
-        let wanted = tune("FR",FIRST_RANK) * tune("RG",RANK_GROWTH).powi(self.sketches.into());
+        let wanted = FIRST_RANK * RANK_GROWTH.powi(self.sketches.into());
         let rank = (wanted as usize).min(self.highest_rank);
-        (rank, ((tune("RD",ROWS_A_DIRECTION) * wanted) as usize).min(self.problem.rows()))
+        (rank, ((ROWS_A_DIRECTION * wanted) as usize).min(self.problem.rows()))
     }
 }
 
@@ -61,7 +62,7 @@ impl Metric for LowRank<'_> {
     fn next_cost(&self) -> f64 {
         let (rank, samples) = self.next_size();
         let products = (rank * samples) as f64 * self.problem.features().row_cost().block_product;
-        tune("EG",EAGERNESS) * (products + ALGEBRA_COST * (rank * rank * self.dim) as f64)
+        EAGERNESS * (products + ALGEBRA_COST * (rank * rank * self.dim) as f64)
     }
 
     fn sketch(&mut self, point: &Point) -> Result<()> {
@@ -78,14 +79,17 @@ impl Metric for LowRank<'_> {
         let sizes = gram.diagonal().column_vector();
         let count = gram.nrows().div_ceil(TAIL_DIVISOR);
         let tail = sizes.subrows(gram.nrows() - count, count).sum() / count.max(1) as f64;
-        let damping = (l2 + tune("TL",1.0)*tail).max(LEAST_DAMPING * sizes.sum());
+        let damping = (l2 + TAIL_SHARE * tail).max(LEAST_DAMPING * sizes.sum());
         self.inverse = Cholesky::shifted(gram, damping).map(|factor| (damping, factor));
         Ok(self.inverse.is_some())
     }
 
     fn apply(&self, mut vector: ModelWeights) -> Result<ModelWeights> {
-        let (Some(sketch), Some((damping, factor))) = (&self.sketch, &self.inverse) else { return Ok(vector) };
-        let mut flat: Vec<f64> = vector.weights.iter().chain(&vector.intercepts).take(self.dim).copied().collect();
+        let (Some(sketch), Some((damping, factor))) = (&self.sketch, &self.inverse) else {
+            return Ok(vector);
+        };
+        let mut flat: Vec<f64> =
+            vector.weights.iter().chain(&vector.intercepts).take(self.dim).copied().collect();
         sketch.deflate(factor, &mut flat);
         let entries = vector.weights.iter_mut().chain(&mut vector.intercepts);
         entries.zip(flat).for_each(|(entry, value)| *entry = value / damping);
@@ -96,4 +100,3 @@ impl Metric for LowRank<'_> {
         self.sketch.as_ref().map_or(0, |sketch| sketch.gram().nrows())
     }
 }
-pub(super) fn tune(n:&str,d:f64)->f64{std::env::var(n).map_or(d,|v|v.parse().unwrap())}

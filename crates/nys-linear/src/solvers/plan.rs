@@ -29,10 +29,6 @@ const GRAM_ROWS: usize = 2;
 const GRAM_PASSES: f64 = 8.0;
 /// It holds this many matrices for each output.
 const GRAM_COPIES: usize = 4;
-/// The dual suits dense rows if a row's squared length is at most this many times `l2 * rows`.
-const DUAL_REACH: f64 = 30.0;
-/// Rows whose lengths are looked at for that.
-const DUAL_SAMPLE: usize = 16;
 
 /// SVRG is chosen only with this many rows for each weight, and this many steps in an epoch.
 const SVRG_ROWS: usize = 32;
@@ -74,7 +70,7 @@ pub(super) fn plan(
     let mut stages = Vec::new();
     if is_free && suits_gram(config, problem) {
         stages.push((Solver::QuasiNewton, usize::MAX));
-    } else if is_free && suits_dual(problem, l2)? {
+    } else if is_free && problem.outputs == 1 && problem.features().is_sparse() {
         stages.push((Solver::Dual, usize::MAX));
     } else if is_free && suits_low_rank(problem) {
         stages.push((Solver::QuasiNewton, usize::MAX));
@@ -110,18 +106,6 @@ pub(super) fn suits_gram(config: &LinearModelConfig, problem: &Problem) -> bool 
 /// A sketch in f32 needs well-scaled features.
 pub(super) fn suits_low_rank(problem: &Problem) -> bool {
     problem.outputs == 1 && !problem.features().is_sparse() && problem.features().is_within(LARGE)
-}
-
-fn suits_dual(problem: &Problem, l2: f64) -> Result<bool> {
-    if problem.outputs > 1 || problem.features().is_sparse() {
-        return Ok(problem.outputs == 1);
-    }
-    let sample: Vec<usize> = (0..problem.rows()).step_by(problem.rows().div_ceil(DUAL_SAMPLE)).collect();
-    let mut squares = 0.0;
-    for &row in &sample {
-        squares += problem.features().row(row)?.iter().map(|(_, value)| value * value).sum::<f64>();
-    }
-    Ok(squares / sample.len() as f64 <= DUAL_REACH * l2 * problem.rows() as f64)
 }
 
 /// SVRG reads the data fewer times than Newton-CG, but only wins where reading is the cost: when

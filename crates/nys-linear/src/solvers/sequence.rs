@@ -119,7 +119,7 @@ impl<'a> Sequence<'a> {
         Ok(match (solver, problem.features().row_access()) {
             (Solver::QuasiNewton, Some(rows)) => {
                 let quasi_newton = self.quasi_newton.take();
-                let quasi_newton = quasi_newton.map_or_else(|| self.new_quasi_newton(rows, seed), Ok)?;
+                let quasi_newton = quasi_newton.unwrap_or_else(|| self.new_quasi_newton(rows, seed));
                 Some(self.quasi_newton.insert(quasi_newton).minimise(start.clone(), progress)?)
             }
             (Solver::Dual, Some(rows)) => {
@@ -141,14 +141,14 @@ impl<'a> Sequence<'a> {
         })
     }
 
-    fn new_quasi_newton(&self, rows: &'a dyn RowAccess, seed: Seed) -> Result<QuasiNewton<'a>> {
+    fn new_quasi_newton(&self, rows: &'a dyn RowAccess, seed: Seed) -> QuasiNewton<'a> {
         let problem = &self.task.problem;
         let metric: Box<dyn Metric> = if !suits_gram(self.config, problem) && suits_low_rank(problem) {
-            Box::new(LowRank::new(problem, self.device, self.config.memory_budget, seed)?)
+            Box::new(LowRank::new(problem, rows, self.config.memory_budget, seed))
         } else {
             Box::new(Gram::new(problem, rows, seed))
         };
-        Ok(QuasiNewton::new(problem, metric))
+        QuasiNewton::new(problem, metric)
     }
 
     fn newton(&self) -> Result<Option<Newton<'a>>> {

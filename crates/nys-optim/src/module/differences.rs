@@ -23,6 +23,9 @@ const FIRST_STEP: f64 = 2.0;
 const ERROR_MARGIN: f64 = 8.0;
 /// Trying one-sided products costs three of them, so it pays from this many vectors times parts.
 const WORTH_TRYING: usize = 16;
+/// They may have this many times the error of central ones. Half the distance doubles the share of rounding, and
+/// one trial tells the error to about a factor of two.
+const ONE_SIDED_MARGIN: f64 = 4.0;
 
 /// The Hessian or the Gauss-Newton matrix of a module, averaged over parts by their samples.
 pub(crate) struct DifferenceCurvature<'a, M, B> {
@@ -34,7 +37,7 @@ pub(crate) struct DifferenceCurvature<'a, M, B> {
     gauss_newton: bool,
     /// Its step is the distance from the weights to each side of a difference.
     calibration: Calibration,
-    /// Whether one-sided products are as exact as central ones, once that has been tried.
+    /// Whether one-sided products are exact enough, once that has been tried.
     one_sided: Option<bool>,
 }
 
@@ -169,7 +172,7 @@ impl<'a, M: Module, B> DifferenceCurvature<'a, M, B> {
         self.pull_back(change.reshape([-1]), centre, moved.outputs, &model)
     }
 
-    /// Whether one-sided products, averaged over the parts, stay within the error of central ones. They do
+    /// Whether one-sided products, averaged over the parts, stay near the error of central ones. They do
     /// where kinks, such as ReLU's, limit both.
     fn allows_one_sided(&mut self, directions: &[Option<Direction>]) -> Result<bool> {
         let parts = self.parts.len();
@@ -184,9 +187,9 @@ impl<'a, M: Module, B> DifferenceCurvature<'a, M, B> {
             let centre = self.outputs(0, &self.weights, Leaves::Constant)?.0;
             let found = self.one_sided_product(0, direction, &centre)?;
             let error = relative_error(&found, &self.central_product(0, direction)?)?;
+            let allowed = ONE_SIDED_MARGIN * self.calibration.error * (parts as f64).sqrt();
             // A direction that moves no output tells nothing.
-            self.one_sided =
-                (!error.is_nan()).then(|| error / (parts as f64).sqrt() <= self.calibration.error);
+            self.one_sided = (!error.is_nan()).then_some(error <= allowed);
         }
         Ok(self.one_sided == Some(true))
     }
