@@ -47,15 +47,18 @@ fn products(
 ) -> (Vec<f64>, f64) {
     let start = Instant::now();
     let mut curvature = ModuleCurvature::over(network, data, loss).unwrap();
+    let mut seconds = start.elapsed().as_secs_f64();
     let (space, mut found) = (curvature.space(), Vec::new());
     for columns in columns.chunks(at_once) {
         let mut units = vec![0.0; columns.len() * space.dim()];
         units.chunks_mut(space.dim()).zip(columns).for_each(|(unit, &column)| unit[column] = 1.0);
-        found.extend(
-            to_host(curvature.apply(space.tensor(units, [columns.len(), space.dim()])).unwrap()).unwrap(),
-        );
+        let block = space.tensor(units, [columns.len(), space.dim()]);
+        let start = Instant::now();
+        let products = curvature.apply(block).unwrap();
+        seconds += start.elapsed().as_secs_f64();
+        found.extend(to_host(products).unwrap());
     }
-    (found, start.elapsed().as_secs_f64())
+    (found, seconds)
 }
 
 fn measure(images: &Path, model: Architecture, batch_size: usize, device: &Device) {

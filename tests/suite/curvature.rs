@@ -163,25 +163,30 @@ fn labels_that_do_not_fit_are_an_error() {
 }
 
 #[test]
-fn one_sided_products_save_passes_only_where_central_ones_are_noisy() {
-    let (net, (x, labels)) = (Net::new(&device()), samples(3, 512));
+fn one_sided_products_save_passes_only_where_they_are_exact_enough() {
+    let (net, (x, labels)) = (Net::new(&device()), samples(3, 256));
     let part = |at: usize| (x.subrows(32 * at, 32).to_owned(), labels[32 * at..][..32].to_vec());
-    let data: Vec<_> = (0..16).map(|at| (batch_of(&part(at), DType::F32, &device()), 32)).collect();
-    let matrix = gauss_newton(&net, &x, softmax_hessian);
-    let vectors = gaussian(4, 4, matrix.nrows());
-    // An offset leaves the softmax as it is, and rounds the logits.
-    for (offset, tolerance) in [(0.0, 1e-3), (4096.0, 1e-2)] {
-        let calls = std::cell::Cell::new(0);
-        let counted = |net: &Net, (x, labels): &Batch| {
-            calls.set(calls.get() + 1);
-            Loss::cross_entropy(net.logits(x.clone()) + offset - offset, labels.clone())
-        };
-        let mut curvature = ModuleCurvature::over(&net, &data, counted).unwrap();
+    let data: Vec<_> = (0..8).map(|at| (batch_of(&part(at), DType::F32, &device()), 32)).collect();
+    let calls = std::cell::Cell::new(0u32);
+    let calls_a_product = |mut curvature: ModuleCurvature, expected: Matrix| {
+        let vectors = gaussian(4, 4, expected.nrows());
         calls.set(0);
         let found = host(curvature.apply(upload(&vectors, DType::F32, &device())).unwrap());
-        assert_near(&found, &entries(&(&vectors * &matrix)), tolerance, offset);
-        // A central product takes three calls.
-        let calls_a_product = f64::from(calls.get()) / (vectors.nrows() * data.len()) as f64;
-        assert_eq!(calls_a_product < 1.5, offset > 0.0, "{calls_a_product}");
-    }
+        assert_near(&found, &entries(&(&vectors * &expected)), 1e-3, expected.nrows());
+        f64::from(calls.get()) / (vectors.nrows() * data.len()) as f64
+    };
+
+    // Outputs that bend need central products, of three calls each.
+    let bent = ModuleCurvature::over(&net, &data, |net, batch| {
+        calls.set(calls.get() + 1);
+        net.loss(batch)
+    });
+    assert!(calls_a_product(bent.unwrap(), gauss_newton(&net, &x, softmax_hessian)) >= 3.0);
+
+    let line = Linear { bias: None, ..linear(1, INPUTS, 1, DType::F32, &device()) };
+    let straight = ModuleCurvature::over(&line, &data, |line, (x, _)| {
+        calls.set(calls.get() + 1);
+        Loss::squared_error(line.forward(x.clone()), x.clone().sum_dim(1))
+    });
+    assert!(calls_a_product(straight.unwrap(), x.transpose() * &x * (2.0 / 256.0)) < 1.5);
 }
