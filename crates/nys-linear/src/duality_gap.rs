@@ -77,6 +77,16 @@ pub(crate) fn mean_slope(kind: LinearLoss, loss: f64) -> f64 {
     }
 }
 
+/// What slopes taken at scores that are off by `error` add to a gap, at this mean `loss`.
+pub(crate) fn wrong_score_cost(kind: LinearLoss, loss: f64, error: f64) -> f64 {
+    let half_curvature = match kind {
+        // Their curvature is at most four times the loss, and changes by at most `exp(2 error)`.
+        LinearLoss::Logistic | LinearLoss::Softmax => (2.0 * loss * (2.0 * error).exp()).min(1.0),
+        LinearLoss::SquaredHinge | LinearLoss::LeastSquares => 1.0,
+    };
+    half_curvature * error * error
+}
+
 /// Adds to `bound` what it costs to make the slopes add up to zero.
 ///
 /// Rows fall into groups: by class or, for a single score, by their slope's sign. Shrinking a row's slope by a

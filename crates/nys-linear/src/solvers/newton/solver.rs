@@ -6,7 +6,7 @@ use nys_optim::Stop;
 use super::basis::Basis;
 use super::hessian::Hessian;
 use super::proof::{leave_out_rows, margins};
-use crate::duality_gap::{mean_slope, relative_gap};
+use crate::duality_gap::{mean_slope, relative_gap, wrong_score_cost};
 use crate::error::Result;
 use crate::loss::LinearLoss;
 use crate::problem::{ModelWeights, Problem, RowLoss};
@@ -225,7 +225,8 @@ impl<'a> Newton<'a> {
     fn excess(&self, at: &Iterate, decrement: f64, l2: f64) -> Result<f64> {
         let problem = self.problem;
         let plain = problem.evaluate(at.model.clone())?;
-        let rounding = (plain.loss - at.loss).abs() + (f64::EPSILON * largest(&at.scores)).powi(2);
+        let score_error = f64::EPSILON * largest(&at.scores);
+        let rounding = (plain.loss - at.loss).abs() + wrong_score_cost(problem.loss, at.loss, score_error);
         if self.chosen.len() == problem.columns() {
             return Ok(decrement + rounding);
         }
