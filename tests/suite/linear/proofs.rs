@@ -212,5 +212,6 @@ fn every_solvers_gap_is_a_bound_at_every_epoch() {
 fn a_tiny_loss_at_huge_margins_is_proven() {
     let (loss, scales) = (LinearLoss::Logistic, [39; COLUMNS]);
     let (intercept, rare, weighted) = (true, true, false);
-    converges(Case { seed: 263, rows: 10_000, loss, l2: 1.0, intercept, rare, weighted, scales, shift: 0.0 }).unwrap();
+    converges(Case { seed: 263, rows: 10_000, loss, l2: 1.0, intercept, rare, weighted, scales, shift: 0.0 })
+        .unwrap();
 }

@@ -26,7 +26,10 @@ struct Row {
     sgd_test_loss: f64,
     nys_steps: usize,
     nys_test_loss: f64,
+    /// That run's time, over SGD's.
     time_over_sgd: f64,
+    /// The same for a run that just reaches SGD's loss, if one does: interpolated from that run and a shorter one.
+    time_to_loss: Option<f64>,
 }
 
 pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()> {
@@ -47,12 +50,17 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
         let sgd = Run { lr: FIRST_RATE, ..start(Optimizer::Sgd, 1.0) };
         let sgd = if args.quick { sgd } else { search.tune(&sgd)?.0 };
         let (target, mut nys) = (median_loss(&sgd)?, start(Optimizer::NysSgd, LENGTHS[0]));
+        let mut shorter = nys.clone();
         for &length in LENGTHS[1..].iter().filter(|_| !args.quick) {
             if median_loss(&nys)? > target {
-                nys = start(Optimizer::NysSgd, length);
+                shorter = std::mem::replace(&mut nys, start(Optimizer::NysSgd, length));
             }
         }
         let costs = search.costs(&[sgd.clone(), nys.clone()], 1)?;
+        let time_of = |steps: f64| costs[1].mean * steps / (costs[0].mean * sgd.steps as f64);
+        let (loss, shorter_loss) = (median_loss(&nys)?, median_loss(&shorter)?);
+        let spare_share = if shorter_loss > loss { (target - loss) / (shorter_loss - loss) } else { 0.0 };
+        let steps_needed = nys.steps as f64 - spare_share * (nys.steps - shorter.steps) as f64;
         rows.push(Row {
             model: name(&model),
             batch_size,
@@ -60,8 +68,9 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
             sgd_lr: sgd.lr,
             sgd_test_loss: target,
             nys_steps: nys.steps,
-            nys_test_loss: median_loss(&nys)?,
-            time_over_sgd: costs[1].mean * nys.steps as f64 / (costs[0].mean * sgd.steps as f64),
+            nys_test_loss: loss,
+            time_over_sgd: time_of(nys.steps as f64),
+            time_to_loss: (loss <= target).then(|| time_of(steps_needed)),
         });
     }
     results.table("self-tuning", &rows)
