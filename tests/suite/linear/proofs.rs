@@ -167,7 +167,10 @@ fn converges(case: Case) -> std::result::Result<(), TestCaseError> {
     let built = case.build();
     let fit = case.config().fit(&built.data, &wide_device()).unwrap();
     let gap = built.check_claims(&fit)?;
-    prop_assert_eq!(fit.report.stop, Some(Stop::Converged), "gap {:e}, {:?}", gap, fit.report);
+    // So small a hinge has margins that differ from 1 only in their last digits.
+    let is_lost_in_rounding = case.loss == LinearLoss::SquaredHinge && fit.report.loss < 1e-14;
+    let is_converged = fit.report.stop == Some(Stop::Converged);
+    prop_assert!(is_converged || is_lost_in_rounding && gap <= TOLERANCE, "gap {gap:e}, {:?}", fit.report);
     prop_assert!(gap > -TOLERANCE, "the reference is short of the minimum by {gap:e}");
     Ok(())
 }
