@@ -9,7 +9,7 @@ use nys_lab::backend::Backend;
 use nys_linear::{Dataset, Features, LinearLoss, LinearModelConfig};
 use nys_optim::{Error, NysKronConfig, NysSgdConfig, Objective, Seed, Space};
 
-use crate::learner::{Item, Plan, items, launch, load, shards_match_the_joined_batch};
+use crate::learner::{Item, Plan, items, launch, load, sgd, shards_match_the_joined_batch};
 use crate::support::dense::{Problem, from_rows, upload};
 use crate::support::net::*;
 use crate::support::trainer::{ALL, Trainer};
@@ -159,9 +159,22 @@ fn no_replica_waits_for_ever() {
         // The second replica has two batches, and the first only one.
         let mut broken = items(33);
         broken[32].0[0] = f64::NAN;
-        for stops_early in [false, true] {
+        let (x, labels) = samples(0, 33);
+        let batch = |rows: Vec<usize>| {
+            let x = faer::Mat::from_fn(rows.len(), INPUTS, |i, j| x[(rows[i], j)]);
+            batch_of(&(x, rows.iter().map(|&row| labels[row]).collect()), DType::F32, &wgpu)
+        };
+        let (both, mixed) = (batch((0..32).collect()), batch((0..16).chain([32]).collect()));
+        let (second, last) = (batch((16..32).collect()), batch(vec![32]));
+        // The first replica runs ahead, unless early stopping holds it. That ends the run after two epochs.
+        let (ahead, held) = ([&both, &mixed, &both, &last, &second, &last], [&both, &last, &both, &last]);
+        for (stops_early, steps) in [(false, &ahead[..]), (true, &held[..])] {
+            let (mut optim, mut expected) = (sgd(), Net::new(&wgpu));
+            for batch in steps {
+                (expected, _) = optim.step(1.0, expected, |net| net.loss(batch)).unwrap();
+            }
             let (net, _) = run(items(33), stops_early).unwrap();
-            assert!(net.score(&data(&wgpu)) < 0.8 * Net::new(&wgpu).score(&data(&wgpu)), "{stops_early}");
+            assert_near(&floats(&net), &floats(&expected), 5e-3, stops_early);
             assert!(matches!(run(broken.clone(), stops_early).unwrap_err().error, Error::NonFinite(_)));
         }
     });

@@ -116,7 +116,7 @@ where
         .fold(training, |training, strategy| training.with_training_strategy(strategy.into()))
 }
 
-fn sgd() -> NysSgd {
+pub fn sgd() -> NysSgd {
     NysSgdConfig::new().with_rank(4).with_refresh_interval(4).with_momentum(0.5).init()
 }
 
