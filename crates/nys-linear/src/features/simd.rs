@@ -105,7 +105,7 @@ pub(super) fn squared_length<T: Value>(row: &[T]) -> f64 {
 #[inline(always)]
 fn multiply_add<T: Value, A: Arithmetic>(sums: &mut [A; LANES], row: &[T; LANES], vector: &[A; LANES]) {
     for lane in 0..LANES {
-        sums[lane] = sums[lane] + A::of(row[lane]) * vector[lane];
+        sums[lane] += A::of(row[lane]) * vector[lane];
     }
 }
 
@@ -114,12 +114,12 @@ fn multiply_add<T: Value, A: Arithmetic>(sums: &mut [A; LANES], row: &[T; LANES]
 fn finish<T: Value, A: Arithmetic>(mut sums: [A; LANES], row: &[T], vector: &[A]) -> f64 {
     for width in [LANES / 2, LANES / 4, LANES / 8, LANES / 16] {
         for lane in 0..width {
-            sums[lane] = sums[lane] + sums[lane + width];
+            sums[lane] += sums[lane + width];
         }
     }
     let mut total = sums[0];
     for (&x, &v) in row.iter().zip(vector) {
-        total = total + A::of(x) * v;
+        total += A::of(x) * v;
     }
     total.into()
 }
@@ -128,7 +128,7 @@ fn finish<T: Value, A: Arithmetic>(mut sums: [A; LANES], row: &[T], vector: &[A]
 #[inline(always)]
 pub(super) fn add_rows<T: Value, A: Arithmetic>(sum: &mut [A], [a, b, c, d]: [&[T]; GROUP], k: [A; GROUP]) {
     for ((((sum, &a), &b), &c), &d) in sum.iter_mut().zip(a).zip(b).zip(c).zip(d) {
-        *sum = *sum + ((k[0] * A::of(a) + k[1] * A::of(b)) + (k[2] * A::of(c) + k[3] * A::of(d)));
+        *sum += (k[0] * A::of(a) + k[1] * A::of(b)) + (k[2] * A::of(c) + k[3] * A::of(d));
     }
 }
 
