@@ -44,3 +44,17 @@ fn a_panic_in_any_share_reaches_the_caller() {
         assert!(std::panic::catch_unwind(job).is_err());
     }
 }
+
+#[test]
+fn work_that_runs_alone_stays_on_its_thread() {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+    pool.install(|| {
+        let slow_id = |_| {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+            std::thread::current().id()
+        };
+        let (count, ids) = threads::alone(|| (threads::count(), threads::map((0..20).collect(), slow_id)));
+        assert_eq!((count, ids), (1, vec![std::thread::current().id(); 20]));
+        assert_eq!(threads::count(), 3);
+    });
+}

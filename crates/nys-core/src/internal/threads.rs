@@ -5,6 +5,7 @@
 //! never waits for a thread that has not arrived, which is what a rayon scope would do on a busy core.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, TryLockError};
@@ -21,12 +22,27 @@ static JOBS_POSTED: AtomicUsize = AtomicUsize::new(0);
 /// Helpers that are watching [`NEWEST_JOB`], or are queued in the pool to do so.
 static HELPERS: AtomicUsize = AtomicUsize::new(0);
 
+thread_local!(static IS_ALONE: Cell<bool> = const { Cell::new(false) });
+
+/// The threads that this thread's jobs may use.
+pub fn count() -> usize {
+    if IS_ALONE.get() { 1 } else { rayon::current_num_threads() }
+}
+
+/// Runs `work` with no help for its jobs. That suits rare, short jobs, which gain less than waking a core costs.
+pub fn alone<T>(work: impl FnOnce() -> T) -> T {
+    let was_alone = IS_ALONE.replace(true);
+    let result = catch_unwind(AssertUnwindSafe(work));
+    IS_ALONE.set(was_alone);
+    result.unwrap_or_else(|panic| resume_unwind(panic))
+}
+
 /// Calls `work` on each of `shares`, on this thread and on any that are free to help.
 pub fn for_each<I>(shares: I, work: impl Fn(I::Item) + Sync)
 where
     I: DoubleEndedIterator + ExactSizeIterator + Send,
 {
-    let threads = if shares.len() > 1 { shares.len().min(rayon::current_num_threads()) } else { 1 };
+    let threads = if shares.len() > 1 { shares.len().min(count()) } else { 1 };
     if threads == 1 {
         return shares.for_each(work);
     }

@@ -241,7 +241,7 @@ impl Features {
         // Each share has its own sums, which must stay small beside its part of the data.
         let useful =
             (entries * sweep.inputs.max(1) / (PARALLEL_WORK / 2)).min(entries / (SUMS_MARGIN * self.columns));
-        let threads = if self.row_access().is_some() { rayon::current_num_threads() } else { 1 };
+        let threads = if self.row_access().is_some() { threads::count() } else { 1 };
         let is_fine = threads > 1 && sweep.inputs.max(sweep.outputs) * self.columns <= SMALL_SUMS;
         let shares = useful.clamp(1, if is_fine { SHARES_A_THREAD * threads } else { threads });
         let share = rows.div_ceil(shares);

@@ -6,6 +6,7 @@
 //!
 //! An intercept acts as one more feature, whose penalty draws it to where the last pass left it.
 
+use nys_core::internal::threads;
 use nys_core::{Result, Seed};
 use nys_optim::Stop;
 
@@ -63,7 +64,7 @@ struct Row {
 impl Dual {
     /// Starts from slopes of zero.
     pub fn new(problem: &Problem, l2: f64) -> Result<Self> {
-        let lengths = problem.features().row_norms()?;
+        let lengths = threads::alone(|| problem.features().row_norms())?;
         let mean_length = lengths.iter().sum::<f64>() / lengths.len() as f64;
         let intercept_feature = problem.intercept.then_some(INTERCEPT_FEATURE * mean_length);
         let row = |(row, length): (usize, f64)| Row {
@@ -103,7 +104,7 @@ impl Dual {
                     break;
                 }
             }
-            let point = problem.evaluate(self.model.clone())?;
+            let point = threads::alone(|| problem.evaluate(self.model.clone()))?;
             progress.report.evaluations.full += 1;
             let (value, excess) = (point.objective(l2), excess_bound(problem, &point, l2));
             objective = Some(value);
