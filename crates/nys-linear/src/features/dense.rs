@@ -195,7 +195,7 @@ impl<T: Value> Storage for Dense<T> {
     }
 
     fn column_sums(&self) -> nys_core::Result<(Vec<f64>, Vec<f64>)> {
-        let share = (self.values.len() / self.columns).div_ceil(rayon::current_num_threads()) * self.columns;
+        let share = (self.values.len() / self.columns).div_ceil(threads::count()) * self.columns;
         let zeros = || (vec![0.0; self.columns], vec![0.0; self.columns]);
         let part = |values: &[T]| {
             let (mut sums, mut squares) = zeros();

@@ -59,8 +59,7 @@ impl<'a> Gram<'a> {
     /// One output's block, from these rows and their weights.
     fn block(&self, chosen: &[(usize, f64)], allows_f32: bool) -> Mat<f64> {
         let work = chosen.len() as f64 * self.rows.gram_cost(allows_f32);
-        let threads =
-            (rayon::current_num_threads() / self.problem.outputs).min((work / PARALLEL_WORK) as usize);
+        let threads = (threads::count() / self.problem.outputs).min((work / PARALLEL_WORK) as usize);
         let shares = chosen.chunks(chosen.len().div_ceil(threads.max(1)).max(1)).collect();
         let mut parts = threads::map(shares, |share| self.rows.gram(share, allows_f32));
         let mut total = parts.pop().unwrap_or_else(|| self.rows.gram(&[], allows_f32));
