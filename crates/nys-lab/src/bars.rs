@@ -54,7 +54,7 @@ impl BarChart {
                     ))?;
                     root.draw(&PathElement::new([(x(1.0), y - LINE / 2), (x(1.0), y + LINE / 2)], BLACK))?;
                     dot(x(bar.mark), y)?;
-                    let figure = if bar.length > 0.0 { format!("{:.1}", bar.length) } else { "never".into() };
+                    let figure = format!("{:.1}", bar.length);
                     write(&figure, x(bar.length.max(bar.mark)) + 10, y, 16)?;
                 }
             }

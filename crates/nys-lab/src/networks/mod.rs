@@ -12,7 +12,7 @@ use burn::tensor::{Device, Tensor};
 
 pub use efficientnet::EfficientNet;
 pub use plain::{Cnn, Mlp};
-pub use resnet::ResNet;
+pub use resnet::{RESNET_18, ResNet};
 pub use transformer::Transformer;
 
 /// A kind of network.

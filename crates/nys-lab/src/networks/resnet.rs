@@ -9,6 +9,9 @@ use burn::tensor::{Device, Tensor};
 
 use super::layers::{ConvNorm, channel_means};
 
+/// The name on Hugging Face of the ResNet-18 that the race fine-tunes.
+pub const RESNET_18: &str = "timm/resnet18.a1_in1k";
+
 /// A ResNet. Size `small` has three bottleneck blocks, an eighth of the width and a light stem.
 #[derive(Module, Debug)]
 pub struct ResNet {
@@ -65,6 +68,31 @@ impl ResNet {
             blocks,
             head: LinearConfig::new(from, classes).init(device),
         })
+    }
+
+    /// A ResNet-18 with weights in timm's or torchvision's layout. It keeps their head if `classes` is
+    /// ImageNet's 1,000, and otherwise gets a random one.
+    #[cfg(feature = "pretrained")]
+    pub fn published_18(source: &nys_pretrained::Source, classes: usize, device: &Device) -> Result<Self> {
+        const IMAGENET_CLASSES: usize = 1000;
+        let new_head = (classes != IMAGENET_CLASSES).then_some("head");
+        // Their four stages of two blocks are one list here.
+        let block =
+            |index: usize| (format!(r"^layer{}\.{}\.", index / 2 + 1, index % 2), format!("blocks.{index}."));
+        let blocks: Vec<(String, String)> = (0..8).map(block).collect();
+        let mut renames: Vec<(&str, &str)> = blocks.iter().map(|(from, to)| (&from[..], &to[..])).collect();
+        renames.extend([
+            (r"^conv1", "stem.conv"),
+            (r"^bn1", "stem.norm"),
+            (r"\.conv1", ".convs.0.conv"),
+            (r"\.bn1", ".convs.0.norm"),
+            (r"\.conv2", ".convs.1.conv"),
+            (r"\.bn2", ".convs.1.norm"),
+            (r"downsample\.0", "shortcut.conv"),
+            (r"downsample\.1", "shortcut.norm"),
+        ]);
+        renames.extend(new_head.is_none().then_some((r"^fc", "head")));
+        Ok(nys_pretrained::load_weights(Self::new("18", 3, classes, device)?, source, &renames, new_head)?)
     }
 
     pub(super) fn logits(&self, images: Tensor<4>) -> Tensor<2> {

@@ -31,6 +31,9 @@ impl Contender {
         Self::AdamW { beta_2: 0.999, epsilon: 1e-5 },
     ];
 
+    /// The optimizers that are compared with NysKron at equal time.
+    pub const RIVALS: [Self; 2] = [Self::Muon, Self::Soap];
+
     pub fn init(self, model: &Model) -> ModuleOptimizer {
         match self {
             Self::AdamW { beta_2, epsilon } => {

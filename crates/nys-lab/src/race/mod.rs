@@ -37,9 +37,15 @@ pub struct Args {
     /// The folder of the other data sets
     #[arg(long)]
     data: Option<PathBuf>,
-    /// The tasks [default: all; without --data, mlp, cnn and transformer]
+    /// A folder that holds all-MiniLM-L6-v2/ and resnet18.a1_in1k/ [default: fetch them from Hugging Face]
+    #[arg(long)]
+    weights: Option<PathBuf>,
+    /// The tasks [default: all that this build has; without --data, mlp, cnn and transformer]
     #[arg(long, value_enum, value_delimiter = ',')]
     models: Vec<Task>,
+    /// The tasks on which Muon and SOAP race too; never those with published weights
+    #[arg(long, value_enum, default_value = "all")]
+    rivals: Rivals,
     /// Only time the steps: the one part that needs an idle machine
     #[arg(long)]
     time_only: bool,
@@ -53,22 +59,44 @@ pub struct Args {
     backend: Option<Backend>,
 }
 
+/// Where Muon and SOAP take part.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Rivals {
+    All,
+    SetAside,
+    None,
+}
+
+impl Rivals {
+    /// On a published model, a step of theirs takes many seconds.
+    fn race_on(self, task: Task) -> bool {
+        !task.is_pretrained() && (self == Self::All || (self == Self::SetAside && task.is_set_aside()))
+    }
+}
+
 /// Runs the command.
 pub fn run(args: &Args) -> Result<()> {
     let (results, device) = (Results::open(&args.out)?, args.backend.unwrap_or_default().device()?);
     results.check(&[&args.text])?;
-    let sources = Sources { images: args.images.clone(), text: args.text.clone(), data: args.data.clone() };
+    let sources = Sources {
+        images: args.images.clone(),
+        text: args.text.clone(),
+        data: args.data.clone(),
+        weights: args.weights.clone(),
+    };
+    let is_built = |task: &Task| cfg!(feature = "pretrained") || !task.is_pretrained();
     let tasks = match (args.models.is_empty(), &args.data) {
-        (false, _) => &args.models[..],
-        (true, Some(_)) => Task::value_variants(),
-        (true, None) => &[Task::Mlp, Task::Cnn, Task::Transformer],
+        (false, _) => args.models.clone(),
+        (true, Some(_)) => Task::value_variants().iter().copied().filter(is_built).collect(),
+        (true, None) => vec![Task::Mlp, Task::Cnn, Task::Transformer],
     };
     let mut all = Vec::new();
-    for &task in tasks {
+    for task in tasks {
         let search = Search::new(task, &sources, &device, &results)?;
+        let with_rivals = args.rivals.race_on(task);
         let task = name(&task);
         if args.time_only {
-            let StepSeconds { adamw, kron, .. } = StepSeconds::find(&search)?;
+            let StepSeconds { adamw, kron, .. } = StepSeconds::find(&search, with_rivals)?;
             eprintln!(
                 "{task}: a step takes {:.2} ms with AdamW, {:.2} times that with NysKron",
                 1e3 * adamw,
@@ -77,8 +105,8 @@ pub fn run(args: &Args) -> Result<()> {
         } else if args.steps_only {
             println!("{task}: NysKron takes {:.2} times fewer steps", Steps::find(&search)?.gain());
         } else {
-            let standings = Standings::find(&search)?;
-            let target = standings.steps.target.median;
+            let standings = Standings::find(&search, with_rivals)?;
+            let target = standings.steps.tuned.adamw.median;
             match standings.steps.kron.steps {
                 Some(_) => println!(
                     "{task}: NysKron reaches AdamW's {target:.4} {:.2} times sooner",

@@ -10,7 +10,7 @@ use crate::bars::{Bar, BarChart};
 use crate::output::name;
 use crate::results::Results;
 
-/// A row of `race.csv`: three whole runs, each with its own schedule.
+/// A row of `race.csv`: whole runs with each seed, each with its own schedule.
 #[derive(Serialize)]
 struct RunRow {
     model: String,
@@ -20,8 +20,8 @@ struct RunRow {
     lr: f64,
     beta_2: Option<f32>,
     epsilon: Option<f32>,
-    step_ms: f64,
-    seconds: f64,
+    step_ms: Option<f64>,
+    seconds: Option<f64>,
     test_loss: f64,
     lowest_test_loss: f64,
     highest_test_loss: f64,
@@ -38,10 +38,18 @@ struct TaskRow {
     fewer_steps: f64,
     step_cost: f64,
     sooner: f64,
-    /// This and the next two are ratios of test losses.
+    /// This and the next five are ratios of test losses.
     swapped_over_adamw: f64,
-    muon_over_kron: f64,
-    soap_over_kron: f64,
+    low_rate_over_adamw: f64,
+    high_rate_over_adamw: f64,
+    half_steps_over_adamw: f64,
+    muon_over_kron: Option<f64>,
+    soap_over_kron: Option<f64>,
+    /// Whether the swap's median is no higher than AdamW's worst seed.
+    swapped_within_seeds: bool,
+    /// The seeds that diverge at the high rate.
+    adamw_diverging: usize,
+    kron_diverging: usize,
 }
 
 fn run_rows(standings: &Standings) -> Vec<RunRow> {
@@ -62,8 +70,8 @@ fn run_rows(standings: &Standings) -> Vec<RunRow> {
             lr: trial.rate,
             beta_2,
             epsilon,
-            step_ms: 1e3 * step,
-            seconds: trial.steps as f64 * step,
+            step_ms: step.map(|step| 1e3 * step),
+            seconds: step.map(|step| trial.steps as f64 * step),
             test_loss: measured.median,
             lowest_test_loss: measured.lowest,
             highest_test_loss: measured.highest,
@@ -71,34 +79,70 @@ fn run_rows(standings: &Standings) -> Vec<RunRow> {
     };
     let steps = &standings.steps;
     let ladders = steps.adamw.rungs[1..].iter().chain(&steps.kron.rungs);
-    let mut rows = vec![row(&steps.target, "target")];
+    let mut rows = vec![row(&steps.tuned.adamw, "target")];
     rows.extend(ladders.map(|rung| row(rung, "ladder")));
-    rows.push(row(&steps.swapped, "at AdamW's rate and steps"));
-    rows.extend(standings.at_equal_time.iter().map(|measured| row(measured, "at equal time")));
+    rows.push(row(&steps.tuned.kron, "at AdamW's rate and steps"));
+    for (swap, role) in
+        [(&steps.low_rate, "at a quarter of the rate"), (&steps.high_rate, "at four times the rate")]
+    {
+        rows.extend([row(&swap.adamw, role), row(&swap.kron, role)]);
+    }
+    rows.extend(standings.rivals.iter().flatten().map(|measured| row(measured, "at equal time")));
     rows
 }
 
 fn task_row(standings: &Standings) -> TaskRow {
     let steps = &standings.steps;
-    let [kron, muon, soap] = standings.at_equal_time.map(|measured| measured.median);
+    let (target, at_half) = (steps.tuned.adamw, steps.at_half().median);
+    let rival = |index: usize| standings.rivals.map(|rivals| rivals[index].median / at_half);
     TaskRow {
         model: name(&standings.task),
         set_aside: standings.task.is_set_aside(),
-        target_loss: steps.target.median,
+        target_loss: target.median,
         adamw_steps: steps.adamw.steps.map(f64::round),
         kron_steps: steps.kron.steps.map(f64::round),
         fewer_steps: steps.gain(),
         step_cost: standings.step_cost(),
         sooner: standings.sooner(),
-        swapped_over_adamw: steps.swapped.median / steps.target.median,
-        muon_over_kron: muon / kron,
-        soap_over_kron: soap / kron,
+        swapped_over_adamw: steps.tuned.ratio(),
+        low_rate_over_adamw: steps.low_rate.ratio(),
+        high_rate_over_adamw: steps.high_rate.ratio(),
+        half_steps_over_adamw: at_half / target.median,
+        muon_over_kron: rival(0),
+        soap_over_kron: rival(1),
+        swapped_within_seeds: steps.tuned.kron.median <= target.highest,
+        adamw_diverging: steps.diverging_seeds[0],
+        kron_diverging: steps.diverging_seeds[1],
     }
 }
 
-fn mean(rows: &[&TaskRow], figure: fn(&TaskRow) -> f64) -> f64 {
-    let logarithms: f64 = rows.iter().map(|row| figure(row).ln()).sum();
-    (logarithms / rows.len() as f64).exp()
+/// The geometric mean.
+fn mean(figures: impl Iterator<Item = f64>) -> f64 {
+    let logarithms: Vec<f64> = figures.map(f64::ln).collect();
+    (logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp()
+}
+
+/// Prints the means over all of `group`, which is sorted from the best task to the worst.
+fn print_means(title: &str, group: &[&TaskRow]) {
+    let worst = group[group.len() - 1];
+    println!(
+        "{title}: {:.2} times sooner, by {:.2} times fewer steps at {:.2} times the cost; the worst is {}, at {:.2}",
+        mean(group.iter().map(|row| row.sooner)),
+        mean(group.iter().map(|row| row.fewer_steps)),
+        mean(group.iter().map(|row| row.step_cost)),
+        worst.model,
+        worst.sooner,
+    );
+    if group.iter().any(|row| row.muon_over_kron.is_some()) {
+        println!(
+            "  Where they raced, at equal time, Muon's loss is {:.3} times NysKron's, and SOAP's {:.3}",
+            mean(group.iter().filter_map(|row| row.muon_over_kron)),
+            mean(group.iter().filter_map(|row| row.soap_over_kron)),
+        );
+    }
+    for row in group.iter().filter(|row| row.kron_steps.is_none()) {
+        println!("  {} never reaches AdamW's loss, and counts as taking three times the steps", row.model);
+    }
 }
 
 /// Prints each group's geometric means, and writes the tables and the plot.
@@ -111,22 +155,11 @@ pub fn write(all: &[Standings], results: &Results) -> Result<()> {
             continue;
         }
         group.sort_by(|a, b| b.sooner.total_cmp(&a.sooner));
-        let (reached, missed): (Vec<&TaskRow>, Vec<&TaskRow>) =
-            group.iter().partition(|row| row.sooner > 0.0);
-        println!(
-            "{title}: {:.2} times sooner, by {:.2} times fewer steps at {:.2} times the cost; \
-             at equal time Muon's loss is {:.3} times NysKron's, and SOAP's {:.3}",
-            mean(&reached, |row| row.sooner),
-            mean(&reached, |row| row.fewer_steps),
-            mean(&reached, |row| row.step_cost),
-            mean(&group, |row| row.muon_over_kron),
-            mean(&group, |row| row.soap_over_kron),
-        );
-        for row in missed {
-            println!("  The first three figures leave out {}, which never reaches AdamW's loss", row.model);
-        }
-        let bar =
-            |row: &&TaskRow| Bar { label: row.model.clone(), length: row.sooner, mark: row.fewer_steps };
+        print_means(title, &group);
+        let bar = |row: &&TaskRow| {
+            let remark = if row.kron_steps.is_none() { " (never)" } else { "" };
+            Bar { label: format!("{}{remark}", row.model), length: row.sooner, mark: row.fewer_steps }
+        };
         groups.push((title.to_string(), group.iter().map(bar).collect()));
     }
     let chart = BarChart {

@@ -1,6 +1,6 @@
 //! A task's samples, as rows of numbers.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use burn::tensor::{Device, Tensor, TensorData};
 use nys_optim::Seed;
 
@@ -44,6 +44,16 @@ impl Rows {
 
     pub fn count(&self) -> usize {
         self.inputs.len() / self.input_width
+    }
+
+    /// The number of classes, where each target is a class, counted from zero.
+    pub fn classes(&self) -> Result<usize> {
+        const MOST_CLASSES: f32 = 1e5;
+        let is_class = |target: &f32| target.fract() == 0.0 && (0.0..MOST_CLASSES).contains(target);
+        if let Some(target) = self.targets.iter().find(|target| !is_class(target)) {
+            bail!("the label {target} is not a whole number from 0 to {MOST_CLASSES}");
+        }
+        Ok(self.targets.iter().fold(0, |classes, &class| classes.max(class as usize + 1)))
     }
 
     /// The samples at `indices`.
@@ -94,6 +104,17 @@ impl Splits {
         let validation = train.split_off(0.1);
         ensure!(train.count() > 0 && test.count() > 0, "there are too few samples to split");
         Ok(Self { train, validation, test })
+    }
+
+    /// Keeps the last tenth of `rows` for the test, and what comes just before it for validation.
+    pub fn of_sequence(mut rows: Rows) -> Result<Self> {
+        let test = rows.split_off(0.1);
+        Self::new(rows, test)
+    }
+
+    /// The number of classes in all three sets.
+    pub fn classes(&self) -> Result<usize> {
+        Ok(self.train.classes()?.max(self.validation.classes()?).max(self.test.classes()?))
     }
 
     /// Keeps at most `count` samples each for validation and test, so that evaluating stays quick.

@@ -11,7 +11,6 @@ use super::training::{Training, Trial};
 use crate::output::{median, name};
 use crate::results::Results;
 
-const SEEDS: u64 = 3;
 /// The search for a rate gives up after this many doublings or halvings.
 const MOST_DOUBLINGS: usize = 10;
 /// Each run on the ladder has this share of the steps of the one above it.
@@ -89,7 +88,7 @@ impl<'a> Search<'a> {
 
     pub fn measure(&self, trial: Trial) -> Result<Measured> {
         let test = |seed| Ok(self.losses(Trial { seed, ..trial })?.test);
-        let mut losses = (0..SEEDS).map(test).collect::<Result<Vec<f64>>>()?;
+        let mut losses = (0..self.task.seeds()).map(test).collect::<Result<Vec<f64>>>()?;
         losses.sort_by(f64::total_cmp);
         Ok(Measured {
             trial,
@@ -97,6 +96,17 @@ impl<'a> Search<'a> {
             median: losses[losses.len() / 2],
             highest: losses[losses.len() - 1],
         })
+    }
+
+    /// The seeds on which `trial` diverges: its test loss is not finite, or is above the untrained model's.
+    pub fn diverging_seeds(&self, trial: Trial) -> Result<usize> {
+        let untrained = Trial { steps: 0, ..self.first_trial(Contender::ADAMW[0]) };
+        let mut count = 0;
+        for seed in 0..self.task.seeds() {
+            let before = self.losses(Trial { seed, ..untrained })?.test;
+            count += usize::from(self.losses(Trial { seed, ..trial })?.test > before);
+        }
+        Ok(count)
     }
 
     /// The first of `trials` with the lowest validation loss.
@@ -162,8 +172,9 @@ impl<'a> Search<'a> {
     /// weighs on all alike. Each figure is the first trial's median times the median ratio to it.
     pub fn step_seconds(&self, trials: &[Trial]) -> Result<Vec<f64>> {
         self.results.remember(&format!("seconds {} {trials:?}", self.label), || {
-            let rounds =
-                (0..SEEDS).map(|seed| self.time_in_turns(trials, seed)).collect::<Result<Vec<_>>>()?;
+            let rounds = (0..self.task.seeds())
+                .map(|seed| self.time_in_turns(trials, seed))
+                .collect::<Result<Vec<_>>>()?;
             let first = median(rounds.iter().map(|round| round[0]));
             let ratio = |index: usize| median(rounds.iter().map(|round| round[index] / round[0]));
             Ok((0..trials.len()).map(|index| first * ratio(index)).collect())

@@ -9,18 +9,32 @@ use super::training::Trial;
 
 /// NysKron's ladder starts on this rung: half of AdamW's steps.
 const FIRST_RUNG: i32 = 2;
-/// Muon and SOAP are timed over this many steps, as a step of theirs can cost ten of AdamW's.
+/// If NysKron never reaches the target, it counts as taking this many times AdamW's steps.
+const NEVER: f64 = 3.0;
+/// Few people have the best rate, so both optimizers also run at this many times less, and more.
+const RATE_ERROR: f64 = 4.0;
+/// AdamW and NysKron are timed over at most this many steps: ten refresh intervals.
+const TIMED_STEPS: usize = 320;
+/// Muon and SOAP are timed over fewer, as a step of theirs can cost ten of AdamW's.
 const RIVAL_TIMED_STEPS: usize = 160;
+
+/// Both optimizers at one rate, for the task's whole steps.
+pub struct Swap {
+    pub adamw: Measured,
+    pub kron: Measured,
+}
 
 /// The part of the race that needs no clock.
 pub struct Steps {
-    /// Tuned AdamW's whole run. Its median is the target.
-    pub target: Measured,
+    /// At AdamW's best rate. AdamW's median is the target.
+    pub tuned: Swap,
+    pub low_rate: Swap,
+    pub high_rate: Swap,
+    /// The seeds on which AdamW, and NysKron, diverge at the high rate.
+    pub diverging_seeds: [usize; 2],
     /// AdamW may reach its own loss in fewer steps.
     pub adamw: Ladder,
     pub kron: Ladder,
-    /// NysKron at AdamW's rate and steps.
-    pub swapped: Measured,
 }
 
 /// Seconds for a whole training step.
@@ -28,8 +42,8 @@ pub struct Steps {
 pub struct StepSeconds {
     pub adamw: f64,
     pub kron: f64,
-    pub muon: f64,
-    pub soap: f64,
+    /// Muon's and SOAP's, if they take part.
+    pub rivals: Option<[f64; 2]>,
 }
 
 /// All that the race finds on one task.
@@ -37,64 +51,95 @@ pub struct Standings {
     pub task: Task,
     pub steps: Steps,
     pub seconds: StepSeconds,
-    /// NysKron, Muon and SOAP, each tuned for the time that half of AdamW's steps take NysKron.
-    pub at_equal_time: [Measured; 3],
+    /// Muon and SOAP, each tuned for the time that half of AdamW's steps take NysKron.
+    pub rivals: Option<[Measured; 2]>,
+}
+
+impl Swap {
+    /// Runs AdamW's `trial` with both optimizers, at its rate times `factor`.
+    fn find(search: &Search, trial: Trial, factor: f64) -> Result<Self> {
+        let trial = Trial { rate: trial.rate * factor, ..trial };
+        let adamw = search.measure(trial)?;
+        Ok(Self { adamw, kron: search.measure(Trial { contender: Contender::NysKron, ..trial })? })
+    }
+
+    /// NysKron's test loss over AdamW's.
+    pub fn ratio(&self) -> f64 {
+        self.kron.median / self.adamw.median
+    }
 }
 
 impl Steps {
     pub fn find(search: &Search) -> Result<Self> {
-        let adamw = search.tune_adamw()?;
-        let target = search.measure(adamw)?;
-        let swapped = Trial { contender: Contender::NysKron, ..adamw };
+        let best = search.tune_adamw()?;
+        let tuned = Swap::find(search, best, 1.0)?;
+        let high_rate = Swap::find(search, best, RATE_ERROR)?;
         Ok(Self {
-            adamw: search.ladder(adamw, 0, target.median)?,
-            kron: search.ladder(swapped, FIRST_RUNG, target.median)?,
-            swapped: search.measure(swapped)?,
-            target,
+            low_rate: Swap::find(search, best, 1.0 / RATE_ERROR)?,
+            diverging_seeds: [
+                search.diverging_seeds(high_rate.adamw.trial)?,
+                search.diverging_seeds(high_rate.kron.trial)?,
+            ],
+            adamw: search.ladder(best, 0, tuned.adamw.median)?,
+            kron: search.ladder(tuned.kron.trial, FIRST_RUNG, tuned.adamw.median)?,
+            high_rate,
+            tuned,
         })
     }
 
-    /// How many times fewer steps NysKron takes to the target, or 0 if it never gets there.
+    /// How many times fewer steps NysKron takes to the target.
     pub fn gain(&self) -> f64 {
-        self.adamw.steps.zip(self.kron.steps).map_or(0.0, |(adamw, kron)| adamw / kron)
+        self.adamw.steps.zip(self.kron.steps).map_or(1.0 / NEVER, |(adamw, kron)| adamw / kron)
+    }
+
+    /// NysKron with half of the task's steps, at its own best rate.
+    pub fn at_half(&self) -> Measured {
+        self.kron.rungs[0]
     }
 }
 
 impl StepSeconds {
-    pub fn find(search: &Search) -> Result<Self> {
-        let half = search.steps_at(FIRST_RUNG);
-        let timed = [
-            (Contender::ADAMW[0], half),
-            (Contender::NysKron, half),
-            (Contender::Muon, half.min(RIVAL_TIMED_STEPS)),
-            (Contender::Soap, half.min(RIVAL_TIMED_STEPS)),
-        ];
-        let trials = timed.map(|(contender, steps)| Trial { steps, ..search.first_trial(contender) });
+    pub fn find(search: &Search, with_rivals: bool) -> Result<Self> {
+        let trial = |contender, most: usize| Trial {
+            steps: search.steps_at(FIRST_RUNG).min(most),
+            ..search.first_trial(contender)
+        };
+        let mut trials =
+            vec![trial(Contender::ADAMW[0], TIMED_STEPS), trial(Contender::NysKron, TIMED_STEPS)];
+        if with_rivals {
+            trials.extend(Contender::RIVALS.map(|rival| trial(rival, RIVAL_TIMED_STEPS)));
+        }
         let seconds = search.step_seconds(&trials)?;
-        Ok(Self { adamw: seconds[0], kron: seconds[1], muon: seconds[2], soap: seconds[3] })
+        Ok(Self { adamw: seconds[0], kron: seconds[1], rivals: seconds[2..].try_into().ok() })
     }
 
-    pub fn of(&self, contender: Contender) -> f64 {
+    /// `None` for a rival that takes no part.
+    pub fn of(&self, contender: Contender) -> Option<f64> {
         match contender {
-            Contender::AdamW { .. } => self.adamw,
-            Contender::NysKron => self.kron,
-            Contender::Muon => self.muon,
-            Contender::Soap => self.soap,
+            Contender::AdamW { .. } => Some(self.adamw),
+            Contender::NysKron => Some(self.kron),
+            Contender::Muon => self.rivals.map(|[muon, _]| muon),
+            Contender::Soap => self.rivals.map(|[_, soap]| soap),
         }
     }
 }
 
 impl Standings {
-    pub fn find(search: &Search) -> Result<Self> {
-        let seconds = StepSeconds::find(search)?;
+    pub fn find(search: &Search, with_rivals: bool) -> Result<Self> {
+        let seconds = StepSeconds::find(search, with_rivals)?;
         let steps = Steps::find(search)?;
-        let kron = steps.kron.rungs[0];
-        let rival = |contender| {
-            let steps = (kron.trial.steps as f64 * seconds.kron / seconds.of(contender)).ceil() as usize;
-            search.measure(search.tune_rate(Trial { contender, steps, ..kron.trial })?)
+        let kron = steps.at_half().trial;
+        let at_equal_time = |contender, step_seconds: f64| {
+            let steps = (kron.steps as f64 * seconds.kron / step_seconds).ceil() as usize;
+            search.measure(search.tune_rate(Trial { contender, steps, ..kron })?)
         };
-        let at_equal_time = [kron, rival(Contender::Muon)?, rival(Contender::Soap)?];
-        Ok(Self { task: search.task, steps, seconds, at_equal_time })
+        let rivals = match seconds.rivals {
+            Some([muon, soap]) => {
+                Some([at_equal_time(Contender::Muon, muon)?, at_equal_time(Contender::Soap, soap)?])
+            }
+            None => None,
+        };
+        Ok(Self { task: search.task, steps, seconds, rivals })
     }
 
     /// A training step's time with NysKron, over that with AdamW.

@@ -94,7 +94,7 @@ impl<'a> Training<'a> {
         let (model, device) = (self.model.valid(), self.device.clone().inner());
         let indices: Vec<usize> = (0..samples.count()).collect();
         let total = |part: &[usize]| {
-            model.loss(samples.batch(part, &device)).into_scalar::<f64>() * part.len() as f64
+            model.test_loss(samples.batch(part, &device)).into_scalar::<f64>() * part.len() as f64
         };
         let mean = indices.chunks(EVALUATION_BATCH).map(total).sum::<f64>() / indices.len() as f64;
         if mean.is_finite() { mean } else { f64::MAX }

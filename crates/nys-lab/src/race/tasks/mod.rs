@@ -1,6 +1,10 @@
 //! The race's tasks.
 
+mod graph;
 mod images;
+mod made_up;
+#[cfg(feature = "pretrained")]
+mod published;
 mod tables;
 mod text;
 
@@ -34,16 +38,46 @@ pub enum Task {
     Lora,
     /// Regression on all of abalone in each step
     FullBatch,
-    /// An LSTM on characters (set aside)
+    /// An LSTM on characters
     Lstm,
-    /// An autoencoder of MNIST (set aside)
+    /// An autoencoder of MNIST
     Autoencoder,
-    /// Fine-tuning all weights, from MNIST to Fashion-MNIST (set aside)
+    /// Fine-tuning all weights, from MNIST to Fashion-MNIST
     FineTune,
-    /// Classifying Adult, in batches of 1,024 (set aside)
+    /// Classifying Adult, in batches of 1,024
     Adult,
-    /// Word vectors of WikiText-2: two tables and nothing else (set aside)
+    /// Word vectors of WikiText-2: two tables and nothing else
     SkipGram,
+    /// Two graph convolutions on all of Cora in each step
+    Graph,
+    /// A variational autoencoder of Fashion-MNIST
+    Variational,
+    /// Forecasting a made-up series, by dilated convolutions and a linear skip
+    Forecast,
+    /// Q-learning on a made-up grid
+    QLearning,
+    /// Fitting a smooth, made-up function, on all its points in each step
+    Field,
+    /// Fine-tuning all of the published MiniLM on TREC
+    Minilm,
+    /// A mixture of eight experts on MNIST (set aside)
+    Experts,
+    /// Policy gradients on made-up rewards (set aside)
+    Policy,
+    /// A diffusion model of Fashion-MNIST (set aside)
+    Denoiser,
+    /// A vision transformer on Fashion-MNIST (set aside)
+    Patches,
+    /// A GRU that classifies TREC's questions (set aside)
+    Questions,
+    /// Classifying splice junctions in DNA (set aside)
+    Dna,
+    /// A small ResNet on CIFAR-10, from scratch (set aside)
+    Cifar,
+    /// LoRA on the published MiniLM, on TREC (set aside)
+    MinilmLora,
+    /// Fine-tuning the published ResNet-18 on CIFAR-10 (set aside)
+    Resnet,
 }
 
 /// How a task is trained.
@@ -62,6 +96,9 @@ pub struct Sources {
     pub images: Option<PathBuf>,
     pub text: Option<PathBuf>,
     pub data: Option<PathBuf>,
+    /// A folder of published models, in place of Hugging Face.
+    #[cfg_attr(not(feature = "pretrained"), expect(dead_code, reason = "no task of this build reads it"))]
+    pub weights: Option<PathBuf>,
 }
 
 impl Sources {
@@ -82,7 +119,18 @@ impl Sources {
 impl Task {
     /// Whether the task is kept from every choice of NysKron's defaults, so that it can test them.
     pub fn is_set_aside(self) -> bool {
-        matches!(self, Self::Lstm | Self::Autoencoder | Self::FineTune | Self::Adult | Self::SkipGram)
+        use Task::*;
+        matches!(self, Experts | Policy | Denoiser | Patches | Questions | Dna | Cifar | MinilmLora | Resnet)
+    }
+
+    /// Whether it starts from published weights, and so needs the feature `pretrained`.
+    pub fn is_pretrained(self) -> bool {
+        matches!(self, Self::Minilm | Self::MinilmLora | Self::Resnet)
+    }
+
+    /// The seeds that a loss is the median of. The published models are too slow for more than one.
+    pub fn seeds(self) -> u64 {
+        if self.is_pretrained() { 1 } else { 3 }
     }
 
     pub fn plan(self) -> Plan {
@@ -100,6 +148,21 @@ impl Task {
             Self::FineTune => (1500, 16, 0.001),
             Self::Adult => (400, 1024, 0.004),
             Self::SkipGram => (800, 512, 0.016),
+            Self::Graph => (100, usize::MAX, 0.032),
+            Self::Variational => (800, 64, 0.008),
+            Self::Forecast => (500, 16, 0.008),
+            Self::QLearning => (1000, 32, 0.008),
+            Self::Field => (400, usize::MAX, 0.032),
+            Self::Minilm => (100, 16, 0.000_25),
+            Self::Experts => (1000, 64, 0.008),
+            Self::Policy => (1000, 64, 0.008),
+            Self::Denoiser => (800, 64, 0.004),
+            Self::Patches => (500, 32, 0.008),
+            Self::Questions => (300, 32, 0.008),
+            Self::Dna => (300, 32, 0.002),
+            Self::Cifar => (300, 32, 0.016),
+            Self::MinilmLora => (100, 16, 0.008),
+            Self::Resnet => (100, 32, 0.001),
         };
         Plan { steps, batch_size, first_rate }
     }
@@ -119,8 +182,34 @@ impl Task {
             Self::Lstm => text::lstm(&sources.text()?),
             Self::Autoencoder => images::autoencoder(&sources.file("mnist")?),
             Self::FineTune => images::fine_tune(&sources.file("mnist")?, sources.images()?, device),
-            Self::Adult => tables::adult(&sources.file("a9a")?, &sources.file("a9a.t")?),
+            Self::Adult => tables::classification(&sources.file("a9a")?, &sources.file("a9a.t")?, &[128, 64]),
             Self::SkipGram => text::skip_gram(&sources.file("wikitext-2")?),
+            Self::Graph => graph::cora(&sources.file("cora")?, device),
+            Self::Variational => images::variational(sources.images()?),
+            Self::Forecast => made_up::forecast(),
+            Self::QLearning => made_up::q_learning(),
+            Self::Field => made_up::field(),
+            Self::Experts => images::experts(&sources.file("mnist")?),
+            Self::Policy => made_up::policy(),
+            Self::Denoiser => images::denoiser(sources.images()?),
+            Self::Patches => images::patches(sources.images()?),
+            Self::Questions => text::questions(&sources.file("trec")?),
+            Self::Dna => {
+                tables::classification(&sources.file("dna.scale")?, &sources.file("dna.scale.t")?, &[64, 32])
+            }
+            Self::Cifar => images::reference(&sources.file("cifar10")?, Architecture::Resnet),
+            #[cfg(feature = "pretrained")]
+            Self::Minilm => published::minilm(&sources.file("trec")?, sources.weights.as_deref(), None),
+            #[cfg(feature = "pretrained")]
+            Self::MinilmLora => {
+                published::minilm(&sources.file("trec")?, sources.weights.as_deref(), Some(8))
+            }
+            #[cfg(feature = "pretrained")]
+            Self::Resnet => published::resnet(&sources.file("cifar10")?, sources.weights.as_deref()),
+            #[cfg(not(feature = "pretrained"))]
+            Self::Minilm | Self::MinilmLora | Self::Resnet => {
+                anyhow::bail!("this build has no published models: build it with `--features pretrained`")
+            }
         };
         load().with_context(|| format!("cannot load the task {}", name(&self)))
     }

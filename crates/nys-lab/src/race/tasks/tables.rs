@@ -6,7 +6,8 @@ use anyhow::{Context, Result, ensure};
 use nys_linear::{Dataset, LibsvmReader};
 
 use crate::race::loaded_task::LoadedTask;
-use crate::race::models::{Layers, Model};
+use crate::race::models::Model;
+use crate::race::models::layers::Layers;
 use crate::race::rows::{Rows, Splits};
 
 /// California housing has this many numeric features, then the target, then the region as text.
@@ -49,21 +50,27 @@ pub fn abalone(path: &Path) -> Result<LoadedTask> {
     regression(&dense_rows(&data, data.features().columns())?, 64)
 }
 
-pub fn adult(train: &Path, test: &Path) -> Result<LoadedTask> {
+/// Classifying the rows of two LIBSVM files, with these `hidden` layers.
+pub fn classification(train: &Path, test: &Path, hidden: &[usize]) -> Result<LoadedTask> {
     let (train, test) = LibsvmReader::new().read_pair(train, test)?;
     let columns = train.features().columns().max(test.features().columns());
+    let mut labels: Vec<f32> =
+        train.labels().iter().chain(test.labels()).map(|&label| label as f32).collect();
+    labels.sort_by(f32::total_cmp);
+    labels.dedup();
     let classified = |data: &Dataset| -> Result<Rows> {
         let mut rows = dense_rows(data, columns)?;
-        rows.targets.iter_mut().for_each(|label| *label = f32::from(*label > 0.0));
+        for label in &mut rows.targets {
+            *label = labels.partition_point(|other| other < label) as f32;
+        }
         Ok(rows)
     };
     let splits = Splits::new(classified(&train)?.shuffled(), classified(&test)?)?;
-    Ok(LoadedTask::new(splits, move |device| {
-        Ok(Model::Classifier(Layers::new(&[columns, 128, 64, 2], device)))
-    }))
+    let sizes = [&[columns], hidden, &[labels.len()]].concat();
+    Ok(LoadedTask::new(splits, move |device| Ok(Model::Classifier(Layers::new(&sizes, device)))))
 }
 
-fn dense_rows(data: &Dataset, columns: usize) -> Result<Rows> {
+pub fn dense_rows(data: &Dataset, columns: usize) -> Result<Rows> {
     let mut rows = Rows::new(columns, 1);
     for (index, &label) in data.labels().iter().enumerate() {
         let mut inputs = vec![0.0; columns];

@@ -12,7 +12,8 @@ use nys_linear::LibsvmReader;
 use nys_optim::Seed;
 
 use crate::race::loaded_task::LoadedTask;
-use crate::race::models::{BagOfWords, Model, NextToken, Recurrent, SkipGram};
+use crate::race::models::Model;
+use crate::race::models::text::{BagOfWords, NextToken, Reader, Recurrent, SkipGram};
 use crate::race::rows::{Rows, Splits};
 use crate::race::training::pretrain;
 
@@ -38,7 +39,7 @@ impl<T: Hash + Ord> Vocabulary<T> {
     }
 }
 
-fn read_text(path: &Path) -> Result<String> {
+pub fn read_text(path: &Path) -> Result<String> {
     let read = || -> Result<String> {
         let bytes = std::fs::read(path)?;
         if !bytes.starts_with(&[0x1f, 0x8b]) {
@@ -66,10 +67,39 @@ fn next_tokens(tokens: &[f32], context: usize) -> Rows {
     rows
 }
 
-/// Keeps the last tenth of a text for the test.
-fn split_text(mut rows: Rows) -> Result<Splits> {
-    let test = rows.split_off(0.1);
-    Splits::new(rows, test)
+/// The lines of a file of TREC, each a class and then a question that `encode` turns into `width` numbers.
+pub fn question_rows(
+    path: &Path,
+    width: usize,
+    mut encode: impl FnMut(&str) -> Result<Vec<f32>>,
+) -> Result<Rows> {
+    let mut rows = Rows::new(width, 1);
+    for (number, line) in (1..).zip(read_text(path)?.lines()).filter(|(_, line)| !line.trim().is_empty()) {
+        let parts = line.trim().split_once(char::is_whitespace);
+        let (class, question) = parts
+            .and_then(|(class, question)| Some((class.parse::<u8>().ok()?, question)))
+            .with_context(|| format!("{}, line {number}: it needs a class, then text", path.display()))?;
+        rows.push(&encode(question)?, &[class.into()]);
+    }
+    Ok(rows)
+}
+
+/// Classifying TREC's questions by their first words, which the model reads backwards.
+pub fn questions(folder: &Path) -> Result<LoadedTask> {
+    const WORDS: usize = 1500;
+    const LENGTH: usize = 10;
+    let text = read_text(&folder.join("train.txt"))?.to_lowercase();
+    let words = Vocabulary::new(text.split_whitespace().map(String::from), WORDS);
+    let encode = |question: &str| {
+        let mut numbers = words.encode(question.split_whitespace().map(str::to_lowercase));
+        numbers.resize(LENGTH, 0.0);
+        numbers.reverse();
+        Ok(numbers)
+    };
+    let read = |file| question_rows(&folder.join(file), LENGTH, encode);
+    let splits = Splits::new(read("train.txt")?, read("test.txt")?)?;
+    let classes = splits.classes()?;
+    Ok(LoadedTask::new(splits, move |device| Ok(Model::Reader(Reader::new(WORDS, 32, 48, classes, device)))))
 }
 
 /// A random fifth of the documents is for the test.
@@ -133,7 +163,7 @@ pub fn lstm(path: &Path) -> Result<LoadedTask> {
     for window in characters.windows(LENGTH + 1).step_by(LENGTH) {
         rows.push(&window[..LENGTH], &window[1..]);
     }
-    let splits = split_text(rows)?.evaluated_on(EVALUATED / LENGTH);
+    let splits = Splits::of_sequence(rows)?.evaluated_on(EVALUATED / LENGTH);
     Ok(LoadedTask::new(splits, |device| Ok(Model::Recurrent(Recurrent::new(ALPHABET, 32, 96, device)))))
 }
 
@@ -142,7 +172,7 @@ pub fn lora(wikitext: &Path, path: &Path, device: &Device) -> Result<LoadedTask>
     const CONTEXT: usize = 8;
     let (before, after) = (read_text(&wikitext.join("test.txt.gz"))?, read_text(path)?);
     let alphabet = Vocabulary::new(before.chars().chain(after.chars()), ALPHABET);
-    let splits = |text: &str| split_text(next_tokens(&alphabet.encode(text.chars()), CONTEXT));
+    let splits = |text: &str| Splits::of_sequence(next_tokens(&alphabet.encode(text.chars()), CONTEXT));
     let untrained = LoadedTask::new(splits(&before)?, |device| {
         Ok(Model::NextToken(NextToken::new(ALPHABET, CONTEXT, 24, &[256, 256], device)))
     });

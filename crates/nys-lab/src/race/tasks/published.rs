@@ -1,0 +1,69 @@
+//! The tasks that fine-tune published weights.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use nys_pretrained::{MINILM, MiniLm, Source, TextClassifier, Tokenizer};
+
+use super::text::question_rows;
+use crate::data::images::{Images, Split};
+use crate::networks::{Network, RESNET_18, ResNet};
+use crate::race::loaded_task::LoadedTask;
+use crate::race::models::Model;
+use crate::race::models::images::Reference;
+use crate::race::rows::{Rows, Splits};
+
+/// The most samples in an evaluation: more would take as long as the training.
+const EVALUATED: usize = 500;
+/// ImageNet's mean and deviation of red, green and blue, which the published ResNet expects.
+const COLOUR_MEANS: [f32; 3] = [0.485, 0.456, 0.406];
+const COLOUR_DEVIATIONS: [f32; 3] = [0.229, 0.224, 0.225];
+
+/// The model `name`: from Hugging Face, or from the folder in `weights` that has its name less its owner's.
+fn source(weights: Option<&Path>, name: &str) -> Result<Source> {
+    let folder = Path::new(name).file_name().context("a model has a name")?;
+    match weights {
+        Some(weights) => Ok(Source::Folder(weights.join(folder))),
+        None => Ok(Source::new(name)?),
+    }
+}
+
+/// MiniLM on TREC's questions: whole, or with adapters of `lora_rank`.
+pub fn minilm(trec: &Path, weights: Option<&Path>, lora_rank: Option<usize>) -> Result<LoadedTask> {
+    const TOKENS: usize = 16;
+    let source = source(weights, MINILM)?;
+    let tokenizer = Tokenizer::load(&source, TOKENS)?;
+    let encode = |text: &str| Ok(tokenizer.encode(text)?.into_iter().map(|token| token as f32).collect());
+    let read = |file| question_rows(&trec.join(file), TOKENS, encode);
+    let splits = Splits::new(read("train.txt")?, read("test.txt")?)?.evaluated_on(EVALUATED);
+    let classes = splits.classes()?;
+    Ok(LoadedTask::new(splits, move |device| {
+        let body = lora_rank.into_iter().fold(MiniLm::load(&source, device)?, MiniLm::with_lora);
+        Ok(Model::MiniLm(TextClassifier::new(body, classes, device)))
+    }))
+}
+
+/// ResNet-18 on colour images, at their own size.
+pub fn resnet(images: &Path, weights: Option<&Path>) -> Result<LoadedTask> {
+    let source = source(weights, RESNET_18)?;
+    let (train, test) = (Images::read(images, Split::Train)?, Images::read(images, Split::Test)?);
+    let [channels, height, width] = train.shape;
+    ensure!(channels == 3 && test.shape == train.shape, "it needs colour images of one size");
+    let rows = |images: Images| {
+        let standardised = |(index, &pixel): (usize, &u8)| {
+            let colour = index / (height * width) % channels;
+            (f32::from(pixel) / 255.0 - COLOUR_MEANS[colour]) / COLOUR_DEVIATIONS[colour]
+        };
+        Rows {
+            inputs: images.pixels.iter().enumerate().map(standardised).collect(),
+            targets: images.labels.into_iter().map(f32::from).collect(),
+            ..Rows::new(channels * height * width, 1)
+        }
+    };
+    let splits = Splits::new(rows(train), rows(test))?.evaluated_on(2 * EVALUATED);
+    let classes = splits.classes()?;
+    Ok(LoadedTask::new(splits, move |device| {
+        let network = Network::ResNet(ResNet::published_18(&source, classes, device)?);
+        Ok(Model::Reference(Reference { network, channels, height, width }))
+    }))
+}
