@@ -250,6 +250,9 @@ fn the_race_writes_its_tables_and_plot() {
     for optimizer in ["adamw", "nys-kron", "muon", "soap"] {
         assert!(read("race.csv").contains(&format!("full-batch,{optimizer},")), "{optimizer}");
     }
+    for role in ["at a quarter of the rate", "at four times the rate"] {
+        assert_eq!(read("race.csv").matches(role).count(), 2, "{role}");
+    }
     assert_eq!(read("race-summary.csv").lines().count(), 2);
     assert!(read("race.svg").contains("full-batch"));
 }
@@ -283,6 +286,8 @@ fn bad_input_exits_with_a_message_and_no_panic() {
         ("paper approximation", "NYS_DATA"),
         ("race", "--images"),
         ("race --models housing", "--data"),
+        ("race --models graph --data .", "papers.svm"),
+        ("race --models minilm --data . --weights .", "cannot load the task minilm"),
         ("race --models housing --data .", "california-housing.csv"),
     ] {
         let output = lab(folder.path(), arguments);

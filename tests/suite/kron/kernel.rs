@@ -2,18 +2,18 @@
 
 use burn::optim::Optimizer;
 use burn::tensor::{DType, Tensor};
-use nys_optim::Space;
+use nys_optim::{NysKronConfig, Space};
 
 use super::config;
-use crate::support::{assert_near, host, normals, wide_device};
+use crate::support::{alone, assert_near, host, normals, wide_device};
 
 /// The weights' change over `steps` steps. Gradients have a few large directions, and the third is NaN.
-fn change(shape: [usize; 3], steps: u64, dtype: DType) -> Vec<f64> {
+fn change(config: &NysKronConfig, shape: [usize; 3], steps: u64, dtype: DType) -> Vec<f64> {
     let space = Space::new(1, dtype, &wide_device()).unwrap();
     let random = |seed, shape: [usize; 3]| space.tensor(normals(seed, shape.iter().product()), shape);
     let [matrices, rows, columns] = shape;
     let (left, right) = (random(1, [matrices, rows, 3]), random(2, [matrices, 3, columns]));
-    let optim = config().with_weight_decay(0.1).with_refresh_interval(8).build().unwrap();
+    let optim = config.clone().with_weight_decay(0.1).with_refresh_interval(8).build().unwrap();
     let start = random(0, shape);
     let (mut weights, mut state) = (start.clone(), None);
     for step in 0..steps {
@@ -30,12 +30,20 @@ fn change(shape: [usize; 3], steps: u64, dtype: DType) -> Vec<f64> {
     host(weights - start)
 }
 
+/// With a short `beta_2`, the squares often fall below their peak.
+fn with_options() -> NysKronConfig {
+    config().with_beta_2(0.5).with_amsgrad(true).with_cautious_weight_decay(true)
+}
+
 #[test]
 fn the_kernel_equals_the_tensor_operations() {
     // Whole vectors and ragged ones, one block and several shares, a vector and a stack.
     for shape in [[1, 64, 64], [1, 37, 115], [1, 130, 10], [1, 3, 50], [1, 301, 250], [1, 1, 99], [3, 20, 33]]
     {
-        assert_near(&change(shape, 14, DType::F32), &change(shape, 14, DType::F64), 2e-3, shape);
+        for config in [config(), with_options()] {
+            let [kernel, tensors] = [DType::F32, DType::F64].map(|dtype| change(&config, shape, 14, dtype));
+            assert_near(&kernel, &tensors, 2e-3, (shape, config));
+        }
     }
 }
 
@@ -43,7 +51,7 @@ fn the_kernel_equals_the_tensor_operations() {
 fn a_result_does_not_depend_on_the_number_of_threads() {
     let [one, three] = [1, 3].map(|threads| {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        pool.install(|| change([1, 600, 240], 6, DType::F32))
+        pool.install(|| change(&with_options(), [1, 600, 240], 6, DType::F32))
     });
     assert_eq!(one, three);
 }
@@ -67,4 +75,28 @@ fn a_step_works_in_the_weights_own_buffer_and_spares_its_clones() {
         [(); 2].map(|()| host(optim.step(0.1, weights.clone(), grad.clone(), state.clone()).0));
     assert_eq!(first, again);
     assert_eq!((host(weights), host(grad)), (host(random(0)), host(random(1))));
+}
+
+#[global_allocator]
+static MEMORY: peak_alloc::PeakAlloc = peak_alloc::PeakAlloc;
+
+#[test]
+fn the_kernels_memory_is_freed_with_the_optimizer() {
+    alone(|| {
+        let space = Space::new(1, DType::F32, &wide_device()).unwrap();
+        let train = |shape: [usize; 2]| {
+            let (optim, grad) =
+                (config().build().unwrap(), space.tensor(normals(0, shape[0] * shape[1]), shape));
+            (0..2).fold(None, |state, _| optim.step(0.1, grad.clone(), grad.clone(), state).1);
+            optim
+        };
+        // Threads and their scratch memory start here.
+        train([96, 2000]);
+        let before = MEMORY.current_usage();
+        let optim = train([96, 6000]);
+        let held = MEMORY.current_usage().saturating_sub(before);
+        drop(optim);
+        let left = MEMORY.current_usage().saturating_sub(before);
+        assert!(held > 2_000_000 && left < held / 20, "{held} bytes, and then {left}");
+    });
 }

@@ -1,9 +1,11 @@
 //! NysKron on awkward gradients, and inside Burn's optimizer machinery.
 
+mod against_adamw;
 mod kernel;
 mod layers;
 mod records;
 mod rule;
+mod settings;
 mod waits;
 
 use std::collections::HashMap;
@@ -134,8 +136,8 @@ fn ranks(state: &NysKronState) -> Option<[usize; 2]> {
 #[test]
 fn the_state_is_adamws_plus_the_sketches() {
     let (_, state) = updates(&config(), (0..2).map(|seed| random(seed, [512, 512])));
-    // Each side has a basis and its products at rank 16, and one more number for each row or column.
-    let expected = 2 * 512 * 512 + 2 * (2 * 16 + 1) * 512;
+    // Each side has a basis and its products at rank 16, and each row has its activity.
+    let expected = 2 * 512 * 512 + 2 * 2 * 16 * 512 + 512;
     assert!((expected..expected + 64).contains(&state_size(&state)), "{}", state_size(&state));
 }
 
@@ -162,7 +164,7 @@ fn zero_gradients_cause_no_nan_no_drift_and_no_blow_up() {
     let check = |found: &[Vec<f64>]| {
         assert!(found[..30].iter().flatten().all(|&x| x == 0.0));
         assert!(found[200..1100].iter().all(|update| rms(update) < 1e-3));
-        // After a long silence, Adam's own first update is 1.85 x 0.15 / 0.1 times the rate.
+        // After a long silence, Adam's own updates are up to about twice the rate.
         assert!(found[1100..].iter().all(|update| (0.02..=2.8).contains(&rms(update))));
     };
     check(&updates(&config(), (0..1130).map(|step| random(step, [40, 20]) * f64::from(busy(step)))).0);

@@ -9,7 +9,7 @@ use burn::tensor::TensorData;
 use burn_pack::Scalar;
 use nys_optim::NysKronState;
 
-use super::{config, fields, random, rms};
+use super::{config, fields, random, ranks, rms};
 use crate::records::{data, fixtures, load, save};
 use crate::support::net::{Net, floats};
 use crate::support::trainer::{Kind, Trainer};
@@ -28,25 +28,47 @@ fn tensors(path: &Path) -> BTreeMap<String, Vec<u8>> {
     burn_pack::Reader::from_file(path).unwrap().into_tensors().unwrap().into_iter().map(read).collect()
 }
 
-#[test]
-fn a_record_of_format_1_keeps_its_history_and_trains_on() {
-    let (mut migrated, net) = load(&fixtures(), Kind::Kron, Net::new(&device()), 7);
-    let folder = tempfile::tempdir().unwrap();
-    migrated.save(&folder.path().join("optim.bpk"));
-    let (old, new) = (tensors(&fixtures().join("kron-optim.bpk")), tensors(&folder.path().join("optim.bpk")));
-    let is_kept = |name: &&String| ["momentum", "basis", "gains"].iter().any(|kept| name.ends_with(kept));
-    let kept: Vec<&String> = old.keys().filter(is_kept).collect();
-    // Four parameters, of which two are matrices with two sides.
-    assert_eq!(kept.len(), 4 + 2 * 2 * 2);
+/// Resumes the fixture in `folder`. Its `count` tensors whose names end as in `kept` must survive to the bit.
+fn migrates(folder: &Path, kept: &[&str], count: usize) {
+    let (mut migrated, net) = load(folder, Kind::Kron, Net::new(&device()), 7);
+    let scratch = tempfile::tempdir().unwrap();
+    let saved = scratch.path().join("optim.bpk");
+    migrated.save(&saved);
+    let (old, new) = (tensors(&folder.join("kron-optim.bpk")), tensors(&saved));
+    let kept: Vec<&String> = old.keys().filter(|name| kept.iter().any(|kept| name.ends_with(kept))).collect();
+    assert_eq!(kept.len(), count);
     kept.into_iter().for_each(|name| assert_eq!(new[name], old[name], "{name}"));
 
-    // The next step leans the way that format 1's did.
-    let stored = step_from(&net, &Net::new(&device()).load_file(fixtures().join("kron-next.bpk")));
-    let next = migrated.train(net.clone(), &data(), 1);
+    // The next step leans the way that the old rule's did, also from the record saved just now.
+    let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
+    let mut next = migrated.train(net.clone(), &data(), 1);
     let found = step_from(&net, &next);
     let mean_product = found.iter().zip(&stored).map(|(a, b)| a * b).sum::<f64>() / found.len() as f64;
     assert!(mean_product > 0.5 * rms(&found) * rms(&stored));
-    assert!(migrated.train(next, &data(), 20).score(&data()) < 0.5 * net.score(&data()));
+    let again = Trainer::load(Kind::Kron, &saved, &net, 7).unwrap().train(net.clone(), &data(), 1);
+    assert_near(&step_from(&net, &again), &found, 1e-4, "saved before its first step");
+
+    // The loss never jumps, and goes on falling.
+    let start = net.score(&data());
+    for step in 0..20 {
+        assert!(next.score(&data()) < start, "step {step}");
+        next = migrated.train(next, &data(), 1);
+    }
+    assert!(next.score(&data()) < 0.5 * start);
+}
+
+#[test]
+fn a_record_of_format_1_keeps_its_history_and_trains_on() {
+    // Four parameters, of which two are matrices with two sides.
+    migrates(&fixtures(), &["momentum", "basis", "gains"], 4 + 2 * 2 * 2);
+}
+
+#[test]
+fn a_record_of_format_2_keeps_its_history_and_trains_on() {
+    // All but the column scales, which are a function of the squares.
+    let kept =
+        ["momentum", "squares", "activity", "ignored", "energy", "basis", "products", "gains", "trace"];
+    migrates(&fixtures().with_file_name("format-2"), &kept, 4 * 4 + 2 * (2 + 2 * 4));
 }
 
 /// A state of format 1 for a `[rows, columns]` matrix, whose squared gradients are all 4.
@@ -82,13 +104,23 @@ fn migration_keeps_the_momentum_and_the_sketches_and_estimates_the_squares() {
 fn a_stack_of_format_1_keeps_its_momentum() {
     let zeros = random(0, [2, 4, 5]).zeros_like();
     let (weights, _) = config().build().unwrap().step(1.0, zeros.clone(), zeros, Some(format_1(2, 20)));
-    let expected = host(random(0, [2, 20]) * (-0.85 * 0.15 / (4.0f64 * 0.99 * 10.0 / 10.9).sqrt()));
+    // The momentum stands for 9 gradients and the squares for 10, and this step adds one to each.
+    let (mean, mean_square) = (0.9 / 9.1, 4.0f64 * 9.99 / 10.99);
+    let expected = host(random(0, [2, 20]) * (-mean / mean_square.sqrt()));
     assert_near(&host(weights), &expected, 1e-4, "the step");
 }
 
 #[test]
-fn a_record_of_format_2_opens_whole() {
-    let folder = fixtures().with_file_name("format-2");
+fn a_migrated_head_of_two_classes_loses_its_whitening() {
+    let (optim, grad) = (config().build().unwrap(), random(1, [20, 2]));
+    let migrated = format_1(20, 2);
+    assert_eq!(ranks(&migrated), Some([1, 1]));
+    assert_eq!(ranks(&optim.step(1.0, grad.zeros_like(), grad, Some(migrated)).1.unwrap()), None);
+}
+
+#[test]
+fn a_record_of_format_3_opens_whole() {
+    let folder = fixtures().with_file_name("format-3");
     let (mut trainer, net) = load(&folder, Kind::Kron, Net::new(&device()), 7);
     let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
     assert_near(&step_from(&net, &trainer.train(net.clone(), &data(), 1)), &stored, 1e-3, "the step");

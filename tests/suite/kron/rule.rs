@@ -2,16 +2,16 @@
 
 use burn::module::Module;
 use burn::optim::{AdamConfig, GradientsParams, ModuleOptimizer};
-use burn::tensor::{DType, Device};
+use burn::tensor::{DType, Device, Tensor};
 use faer::{Mat, Side};
 use nys_optim::NysKronConfig;
 
-use super::{config, random, ranks, tensor, updates};
+use super::{config, random, ranks, rms, tensor, updates};
 use crate::support::dense::*;
 use crate::support::net::linear;
-use crate::support::{assert_near, device, normals, wide_device};
+use crate::support::{assert_near, device, distance, host, normals, wide_device};
 
-/// Nesterov's Adam, as textbooks write it.
+/// Adam, as textbooks write it.
 pub struct Adam {
     pub beta_1: f64,
     pub beta_2: f64,
@@ -25,7 +25,7 @@ impl Adam {
     /// With NysKron's defaults.
     pub fn new(entries: usize) -> Self {
         let zeros = vec![0.0; entries];
-        Self { beta_1: 0.85, beta_2: 0.99, epsilon: 1e-8, steps: 0, first: zeros.clone(), second: zeros }
+        Self { beta_1: 0.9, beta_2: 0.999, epsilon: 1e-8, steps: 0, first: zeros.clone(), second: zeros }
     }
 
     pub fn update(&mut self, grad: &[f64]) -> Vec<f64> {
@@ -33,8 +33,7 @@ impl Adam {
         let entry = |(index, &grad): (usize, &f64)| {
             self.first[index] = self.beta_1 * self.first[index] + (1.0 - self.beta_1) * grad;
             self.second[index] = self.beta_2 * self.second[index] + (1.0 - self.beta_2) * grad * grad;
-            let ahead = self.beta_1 * self.first[index] + (1.0 - self.beta_1) * grad;
-            ahead / (1.0 - self.beta_1.powi(self.steps + 1)) / self.size(index)
+            self.first[index] / (1.0 - self.beta_1.powi(self.steps)) / self.size(index)
         };
         grad.iter().enumerate().map(entry).collect()
     }
@@ -68,11 +67,11 @@ fn follows_the_dense_formula(dtype: DType, device: &Device, tolerance: f64) {
         let eigen = factor.self_adjoint_eigen(Side::Lower).unwrap();
         let rising: Vec<f64> = eigen.S().column_vector().iter().copied().collect();
         let tail = rising[0].max(0.1 / COLUMNS as f64 * rising[rising.len() - 1]).max(1e-300);
-        let gains: Vec<f64> = rising.iter().map(|value| (tail / value.max(tail)).sqrt()).collect();
+        let gains: Vec<f64> = rising.iter().map(|value| (tail / value.max(tail)).powf(0.375)).collect();
         eigen.U() * diagonal(&gains) * eigen.U().transpose()
     };
     let mixing = gaussian(9, ROWS, ROWS);
-    let grads: Vec<Matrix> = (0..8)
+    let grads: Vec<Matrix> = (0..12)
         .map(|seed| &mixing * gaussian(seed + 30, ROWS, COLUMNS) * diagonal(&[1.0, 2.0, 3.0, 9.0, 0.3]))
         .collect();
     let config = config().with_refresh_interval(1).with_curvature_decay(0.8);
@@ -81,28 +80,68 @@ fn follows_the_dense_formula(dtype: DType, device: &Device, tolerance: f64) {
     let mut adam = Adam::new(ROWS * COLUMNS);
     let (mut left, mut right) = (Mat::zeros(ROWS, ROWS), Mat::zeros(COLUMNS, COLUMNS));
     let (mut adam_energy, mut whitened_energy) = (0.0, 0.0);
+    let (mut limited_entries, mut shares) = (0, Vec::new());
     assert_near(&found[0], &adam.update(&entries(&grads[0])), 1e-4, "the first step is Adam's");
     for (step, (grad, found)) in grads.iter().zip(found).enumerate().skip(1) {
-        // The scales and the factors are those that the step before left.
-        let sums: Vec<f64> = from_rows(&adam.second, COLUMNS).col_iter().map(|column| column.sum()).collect();
-        let mean = sums.iter().sum::<f64>() / COLUMNS as f64;
-        let scales = diagonal(&sums.iter().map(|sum| (sum / mean).powf(0.25)).collect::<Vec<_>>());
+        // The factors are those that the step before left.
         let update = from_rows(&adam.update(&entries(grad)), COLUMNS);
-        let whitened = whitener(&left) * &update * &scales * whitener(&right);
-        // The running norms are taken before Adam's corrections for a short history.
-        let weight = (1.0 - adam.beta_1.powi(adam.steps + 1)).powi(2) / (1.0 - adam.beta_2.powi(adam.steps));
-        adam_energy = 0.9 * adam_energy + weight * update.squared_norm_l2();
-        whitened_energy = 0.9 * whitened_energy + weight * whitened.squared_norm_l2();
+        let unlimited = whitener(&left) * &update * whitener(&right);
+        let limit = |i, j| 4.0 * f64::abs(update[(i, j)]);
+        let whitened = Mat::from_fn(ROWS, COLUMNS, |i, j| unlimited[(i, j)].clamp(-limit(i, j), limit(i, j)));
+        limited_entries += entries(&(&whitened - &unlimited)).iter().filter(|&&cut| cut != 0.0).count();
+        adam_energy = 0.9 * adam_energy + update.squared_norm_l2();
+        whitened_energy = 0.9 * whitened_energy + whitened.squared_norm_l2();
+        let stretched = whitened * f64::sqrt(adam_energy / whitened_energy);
+        // At a `beta_1` of 0.9, noise alone gives a mean square of 1/19.
+        let share = ((19.0 * rms(&entries(&update)).powi(2) - 1.0) / 9.0).clamp(0.0, 1.0);
+        shares.push(share);
         assert_near(
             &found,
-            &entries(&(whitened * (adam_energy / whitened_energy).sqrt())),
+            &entries(&(stretched * (1.0 - share) + update * share)),
             tolerance,
             (dtype, step),
         );
 
-        let scaled = Mat::from_fn(ROWS, COLUMNS, |i, j| grad[(i, j)] / adam.size(i * COLUMNS + j)) * &scales;
+        let scaled = Mat::from_fn(ROWS, COLUMNS, |i, j| grad[(i, j)] / adam.size(i * COLUMNS + j));
         left = left * 0.8 + &scaled * scaled.transpose();
         right = right * 0.8 + scaled.transpose() * &scaled;
+    }
+    assert!(limited_entries > 0 && shares.iter().any(|share| (0.1..0.9).contains(share)), "{shares:?}");
+}
+
+/// How far each step's update is from Adam's.
+fn distances_from_adam(grads: impl Iterator<Item = Tensor<2>>) -> Vec<f64> {
+    let grads: Vec<Tensor<2>> = grads.collect();
+    let mut adam = Adam::new(grads[0].shape().num_elements());
+    let (found, _) = updates(&config(), grads.iter().cloned());
+    found.iter().zip(grads).map(|(found, grad)| distance(found, &adam.update(&host(grad)))).collect()
+}
+
+/// Noise, with two large directions.
+fn noisy(step: usize) -> Tensor<2> {
+    random(0, [30, 2]).matmul(random(100 + step, [2, 20])) + random(200 + step, [30, 20]) * 0.2
+}
+
+#[test]
+fn a_steady_gradient_gets_adams_update_and_a_noisy_one_does_not() {
+    let steady = distances_from_adam((0..24).map(|step| noisy(0) + noisy(step) * 0.1));
+    assert!(steady.iter().all(|&distance| distance < 1e-4), "{steady:?}");
+    assert!(distances_from_adam((0..24).map(noisy))[23] > 0.5);
+}
+
+#[test]
+fn a_matrix_with_no_gradient_coasts_as_with_adam() {
+    let distances = distances_from_adam((0..24).map(|step| noisy(step) * f64::from(step < 20)));
+    assert!(distances[19] > 0.5 && distances[20..].iter().all(|&distance| distance < 1e-4), "{distances:?}");
+}
+
+#[test]
+fn with_no_epsilon_a_tiny_gradient_takes_no_long_step() {
+    let sizes = [1.0, 1e-15, 1e-18, 1e-19, 1e-20, 1e-22, 1e-25, 1e-35, 0.0];
+    let grads = (0..4).map(|_| tensor(sizes.into(), [sizes.len()]));
+    for update in updates(&config().with_epsilon(0.0), grads).0 {
+        assert_near(&update[..2], &[1.0, 1.0], 2e-3, "larger gradients are not damped");
+        assert!(update.iter().all(|entry| (0.0..1.001).contains(entry)), "{update:?}");
     }
 }
 

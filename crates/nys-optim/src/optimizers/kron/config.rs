@@ -3,49 +3,69 @@
 use burn::grad_clipping::GradientClippingConfig;
 use nys_core::Result;
 use nys_core::internal::checks::{check_count, check_decay, check_size};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// Settings of [`NysKron`](crate::NysKron). Those that AdamW has too have the same names.
+///
+/// It loads AdamW's stored config too. In a file, `beta_1` and `momentum` are one key, an absent key takes
+/// its default, and an unknown one is an error.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 pub struct NysKronConfig {
     pub(super) rank: Option<usize>,
     /// Adam's `beta_1`.
+    #[serde(alias = "beta_1")]
     pub(super) momentum: f64,
     pub(super) beta_2: f64,
     pub(super) epsilon: f64,
     pub(super) curvature_decay: f64,
     pub(super) refresh_interval: usize,
+    #[serde(deserialize_with = "decoupled_decay")]
     pub(super) weight_decay: f64,
     pub(super) seed: u64,
     pub(super) grad_clipping: Option<GradientClippingConfig>,
+    pub(super) amsgrad: bool,
+    pub(super) cautious_weight_decay: bool,
+}
+
+/// Adam's and SGD's configs have a `weight_decay` too, but it is a penalty, and is stored in another form.
+fn decoupled_decay<'de, D: Deserializer<'de>>(stored: D) -> std::result::Result<f64, D::Error> {
+    f64::deserialize(stored).map_err(|cause| {
+        serde::de::Error::custom(format_args!("`weight_decay` must be a number, as AdamW's is: {cause}"))
+    })
 }
 
 impl Default for NysKronConfig {
     fn default() -> Self {
         Self {
             rank: None,
-            momentum: 0.85,
-            beta_2: 0.99,
+            momentum: 0.9,
+            beta_2: 0.999,
             epsilon: 1e-8,
             curvature_decay: 0.95,
             refresh_interval: 32,
             weight_decay: 1e-4,
             seed: 0,
             grad_clipping: None,
+            amsgrad: false,
+            cautious_weight_decay: false,
         }
     }
 }
 
 nys_core::config!(NysKronConfig {
-    /// The decay of the momentum, which is Nesterov's. It takes an `f32` or an `f64`. Default: 0.85.
+    /// The decay of the momentum. Like the next three, it takes an `f32` or an `f64`. Default: 0.9.
     with_beta_1(beta_1: impl Into<f64>) => momentum;
-    /// The decay of the squared gradients' running mean. Default: 0.99.
+    /// The decay of the squared gradients' running mean. Default: 0.999.
     with_beta_2(beta_2: impl Into<f64>) => beta_2;
     /// Is added to the gradients' root mean square before dividing by it. Default: 1e-8.
     with_epsilon(epsilon: impl Into<f64>) => epsilon;
     /// Decoupled weight decay. Default: 1e-4, as in Burn's AdamW.
-    with_weight_decay(weight_decay: f64) => weight_decay;
+    with_weight_decay(weight_decay: impl Into<f64>) => weight_decay;
+    /// Decays only the weights that the momentum also pulls towards zero. Default: false.
+    with_cautious_weight_decay(cautious: bool) => cautious_weight_decay;
+    /// Divides by the highest mean square so far, and keeps one more number for each weight. Default: false.
+    with_amsgrad(amsgrad: bool) => amsgrad;
     /// Clips gradients first, as in Burn's optimizers. Default: none.
     with_grad_clipping(clipping: Option<GradientClippingConfig>) => grad_clipping;
     /// Another name for [`with_beta_1`](Self::with_beta_1).

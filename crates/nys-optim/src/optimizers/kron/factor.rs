@@ -9,10 +9,14 @@ use nys_core::internal::products::long_matmul;
 use nys_core::{Seed, Space};
 
 use super::algebra::{divide_by_root, eigenpairs, product};
-use super::plan::TINY;
+use super::constants::TINY;
 
-/// The eigenvalues that a sketch leaves out count as at least this share of the largest. So whitening
-/// shortens no direction by more than its root.
+/// Whitening divides a direction by this power of its eigenvalue over the tail. At 1/2, which would even out
+/// one side alone, a direction that is large on both is all but stopped, and Q-learning falls far behind AdamW.
+/// At 1/4, much of the gain is lost.
+const POWER: f64 = 0.375;
+/// The eigenvalues that a sketch leaves out count as at least this share of the largest, which bounds how
+/// far a direction is shortened.
 const TAIL_FLOOR: f64 = 1e-3;
 /// The share is also at least this over the length of the matrix's shorter side. A narrow matrix, such as a
 /// head with few classes, has its whole signal in a few directions, which must not be turned far down.
@@ -22,7 +26,7 @@ const NARROW_FLOOR: f64 = 0.1;
 const SHIFT: f64 = 1e-3;
 /// The automatic rank starts at the first, and may grow to the second.
 const FIRST_RANK: usize = 16;
-const GROWN_RANK: usize = 32;
+pub(super) const GROWN_RANK: usize = 32;
 /// It grows when the last eigenvalue is this many times the tail, so that there is more to whiten,
 const STEEP: f64 = 2.0;
 /// and when as many more eigenvalues of that size would hold this share of what the sketch leaves out.
@@ -86,7 +90,7 @@ impl Factor {
             let tail = spectrum.tail(side, floor);
             let (last, left_out) = (spectrum.values[rank - 1], tail * (side - rank) as f64);
             steep |= last > STEEP * tail && last * rank as f64 > WORTHWHILE * left_out;
-            gains.extend(spectrum.values.iter().map(|value| (tail / value.max(tail)).sqrt() - 1.0));
+            gains.extend(spectrum.values.iter().map(|value| (tail / value.max(tail)).powf(POWER) - 1.0));
             mixes.extend(spectrum.mix.row_iter().flat_map(|row| row.iter().copied()));
             values.extend(spectrum.values);
         }
@@ -98,13 +102,24 @@ impl Factor {
         steep
     }
 
-    /// Adds test vectors, up to the highest automatic rank. They have no gain until the next refresh.
-    pub fn grow(&mut self, space: &Space, seed: Seed) {
+    /// The rank that the setting `rank` asks of this factor, if it has another.
+    pub fn wanted_rank(&self, rank: Option<usize>) -> Option<usize> {
+        let [_, current, side] = self.basis.dims();
+        let wanted = rank.unwrap_or(current.clamp(FIRST_RANK, GROWN_RANK)).min(side);
+        (wanted != current).then_some(wanted)
+    }
+
+    /// Drops the weakest directions, or adds test vectors, which have no gain until the next refresh.
+    pub fn resize(&mut self, wanted: usize, space: &Space, seed: Seed) {
         let [matrices, rank, side] = self.basis.dims();
-        let added = GROWN_RANK.min(side).saturating_sub(rank);
-        if added == 0 {
+        let wanted = wanted.min(side);
+        if wanted <= rank {
+            for rows in [&mut self.basis, &mut self.products, &mut self.gains] {
+                rows.inplace(|rows| rows.narrow(1, 0, wanted));
+            }
             return;
         }
+        let added = wanted - rank;
         let random = random_basis(space, matrices, added, seed);
         let inside = long_matmul(random.clone(), self.basis.clone().transpose()).matmul(self.basis.clone());
         let no_gains = space.tensor(vec![0.0; matrices * added], [matrices, added, 1]);

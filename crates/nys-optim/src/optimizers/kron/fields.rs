@@ -19,8 +19,13 @@ impl Fields<'_> {
     }
 
     pub fn number(&mut self, name: &str) -> Result<f64> {
-        let number = self.source.take_scalar(self.prefix, name).and_then(|value| f64::try_from(value).ok());
-        number.filter(|number| number.is_finite() && *number >= 0.0).ok_or_else(|| self.damaged(name))
+        self.optional_number(name)?.ok_or_else(|| self.damaged(name))
+    }
+
+    pub fn optional_number(&mut self, name: &str) -> Result<Option<f64>> {
+        let Some(value) = self.source.take_scalar(self.prefix, name) else { return Ok(None) };
+        let number = f64::try_from(value).ok().filter(|number| number.is_finite() && *number >= 0.0);
+        number.map(Some).ok_or_else(|| self.damaged(name))
     }
 
     /// A float tensor with the lengths in `shape`, where `None` stands for any length but zero.

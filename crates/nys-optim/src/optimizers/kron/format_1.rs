@@ -7,9 +7,9 @@
 use burn::tensor::Tensor;
 use nys_core::Result;
 
+use super::constants::TINY;
 use super::factor::Factor;
 use super::fields::Fields;
-use super::plan::TINY;
 use super::state::{NysKronState, Whitening};
 
 /// Format 1's decay of a vector's squared gradients.
@@ -29,7 +29,13 @@ pub(super) fn read(fields: &mut Fields) -> Result<NysKronState> {
     let whole = [Some(rows), Some(columns)];
     let remainder = fields.optional_tensor("remainder", whole)?.map(Tensor::unsqueeze);
     let momentum: Tensor<3> = momentum.unsqueeze();
-    let state = NysKronState { steps, remainder, momentum: momentum.clone(), ..NysKronState::new(&momentum) };
+    let state = NysKronState {
+        steps,
+        remainder,
+        momentum: momentum.clone(),
+        momentum_count: None,
+        ..NysKronState::new(&momentum)
+    };
     if rows == 1 {
         let squares = fields.tensor("energy", whole)?.unsqueeze() / (1.0 - VECTOR_DECAY);
         let squares_count = (1.0 - VECTOR_DECAY.powf(steps as f64)) / (1.0 - VECTOR_DECAY);

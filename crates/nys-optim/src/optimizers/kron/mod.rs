@@ -6,6 +6,7 @@
 
 mod algebra;
 mod config;
+mod constants;
 mod factor;
 mod fields;
 mod format_1;

@@ -10,16 +10,16 @@ use nys_core::internal::host::is_cpu;
 use super::config::NysKronConfig;
 use super::monitor::Monitor;
 use super::plan::Plan;
-use super::review::{fingerprint, review};
+use super::review::{adopt_settings, fingerprint, review};
 use super::shape::Stack;
 use super::state::NysKronState;
 use super::{host, tensors};
 
 /// A Burn [`Optimizer`] that takes AdamW's place, and its learning rate.
 ///
-/// It computes Adam's update. For a matrix, it then shortens the few directions in which gradients are
-/// largest, on both sides, and brings the update back to the size that it had. Vectors and embedding
-/// tables get Adam's update as it is.
+/// It computes AdamW's update. For a matrix, it then shortens the few directions in which gradients are
+/// largest, on both sides, and brings the update back to the size that it had. Vectors, embedding tables
+/// and matrices whose gradient is steady get AdamW's update as it is.
 ///
 /// A gradient that is not finite counts as zero. That is logged, and counted in
 /// [`ignored_gradients`](Self::ignored_gradients).
@@ -46,6 +46,7 @@ use super::{host, tensors};
 pub struct NysKron {
     config: NysKronConfig,
     monitor: Arc<Monitor>,
+    workspaces: Arc<host::Workspaces>,
 }
 
 impl NysKronConfig {
@@ -68,7 +69,11 @@ impl NysKronConfig {
 
     /// The bare optimizer, for `ModuleOptimizer::with_group`, which takes its own clipping.
     pub fn build(&self) -> Result<NysKron> {
-        self.validate().map(|()| NysKron { config: self.clone(), monitor: Arc::default() })
+        self.validate().map(|()| NysKron {
+            config: self.clone(),
+            monitor: Arc::default(),
+            workspaces: Arc::default(),
+        })
     }
 }
 
@@ -99,11 +104,11 @@ impl NysKron {
         mut state: NysKronState,
     ) -> (Tensor<3>, NysKronState) {
         let stack = Stack::of(shape);
+        let mut outcome = adopt_settings(&mut state, &self.config);
         let plan = Plan::next(&mut state, &self.config, lr);
         let fingerprint = (state.steps == 1 && !stack.is_vector()).then(|| fingerprint(&weights, &grad));
-        let mut outcome = Ok(());
         let weights = if weights.dtype() == DType::F32 && is_cpu(&weights.device()) {
-            let (weights, ignored) = host::step(&plan, weights, grad, &mut state);
+            let (weights, ignored) = host::step(&plan, weights, grad, &mut state, &self.workspaces);
             self.monitor.report(ignored.into(), shape, state.steps);
             weights
         } else {
@@ -111,7 +116,8 @@ impl NysKron {
             if plan.reviews {
                 let zero = state.ignored.zeros_like();
                 let count = std::mem::replace(&mut state.ignored, zero);
-                outcome = self.monitor.post(count, shape, state.steps, self.config.refresh_interval as u64);
+                let interval = self.config.refresh_interval as u64;
+                outcome = outcome.and(self.monitor.post(count, shape, state.steps, interval));
             }
             weights
         };

@@ -18,7 +18,7 @@ use super::state::{NysKronState, Whitening};
 use crate::burnpack::{check_format, open, read_tensors, unusable};
 
 /// The format that this release writes. It reads this one and every earlier one.
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 const FORMAT_KEY: &str = "nys_kron_format";
 
 impl NysKronState {
@@ -29,6 +29,7 @@ impl NysKronState {
         if format == 1 {
             return format_1::read(fields);
         }
+        // Format 2 has no `momentum_count` or `peaks`. Its `column_scales` are no part of today's rule.
         let momentum: Tensor<3> = fields.tensor("momentum", [None; 3])?;
         let whole = momentum.dims().map(Some);
         let [matrices, rows, _] = whole;
@@ -36,8 +37,10 @@ impl NysKronState {
         Ok(Self {
             steps: fields.count("steps")?,
             phase: fields.count("phase")?,
+            momentum_count: fields.optional_number("momentum_count")?,
             squares: fields.tensor("squares", whole)?,
             squares_count: fields.number("squares_count")?,
+            peaks: fields.optional_tensor("peaks", whole)?,
             activity: fields.tensor("activity", [matrices, rows, Some(1)])?,
             whitening: whitened.then(|| read_whitening(fields, whole)).transpose()?,
             remainder: fields.optional_tensor("remainder", whole)?,
@@ -62,7 +65,6 @@ fn read_whitening(fields: &mut Fields, [matrices, rows, columns]: [Option<usize>
     Ok(Whitening {
         rows: factor("rows", rows)?,
         columns: factor("columns", columns)?,
-        column_scales: fields.tensor("column_scales", [matrices, one, columns])?,
         adam_energy: fields.tensor("adam_energy", [matrices, one, one])?,
         whitened_energy: fields.tensor("whitened_energy", [matrices, one, one])?,
     })
@@ -75,16 +77,21 @@ impl RecordState for NysKronState {
         out.push_scalar(prefix, "phase", Scalar::UInt(self.phase));
         out.push_scalar(prefix, "whitened", Scalar::UInt(self.whitening.is_some().into()));
         out.push_scalar(prefix, "squares_count", Scalar::from(self.squares_count));
+        if let Some(count) = self.momentum_count {
+            out.push_scalar(prefix, "momentum_count", Scalar::from(count));
+        }
         out.push_tensor(prefix, "ignored", self.ignored.to_data());
         let mut put = |name: &str, tensor: &Tensor<3>| out.push_tensor(prefix, name, tensor.to_data());
         put("momentum", &self.momentum);
         put("squares", &self.squares);
         put("activity", &self.activity);
+        if let Some(peaks) = &self.peaks {
+            put("peaks", peaks);
+        }
         if let Some(remainder) = &self.remainder {
             put("remainder", remainder);
         }
         let Some(whitening) = &self.whitening else { return };
-        put("column_scales", &whitening.column_scales);
         put("adam_energy", &whitening.adam_energy);
         put("whitened_energy", &whitening.whitened_energy);
         for (name, factor) in [("rows", &whitening.rows), ("columns", &whitening.columns)] {

@@ -7,9 +7,8 @@ use nys_core::internal::products::long_matmul;
 use nys_core::{Result, Seed, Space};
 
 use super::config::NysKronConfig;
-use super::factor::Factor;
+use super::factor::{Factor, GROWN_RANK};
 use super::monitor::Monitor;
-use super::plan::TINY;
 use super::shape::Stack;
 use super::state::{NysKronState, Whitening};
 
@@ -19,11 +18,6 @@ const FEW_ROWS: f64 = 0.25;
 /// It is one too if the rows that one gradient touches are, on average, touched by less than this share
 /// of the others.
 const SELDOM: f64 = 0.5;
-/// A column's scale is this power of its share of the squared gradients. Adam moves all outputs alike,
-/// however rare; 0.5 would undo that whole, and this undoes half.
-const COLUMN_POWER: f64 = 0.25;
-/// The share counts as at least this, so that no column moves ten times slower than the usual one.
-const SMALLEST_COLUMN_SHARE: f64 = 1e-4;
 /// Entries whose signs give a matrix its phase.
 const SIGNS: usize = 32;
 /// Phases are below this, which is longer than any useful interval.
@@ -68,7 +62,7 @@ pub(super) fn review(
 
     let (dtype, device) = (state.momentum.dtype(), state.momentum.device());
     let spaces = [Space::new(stack.rows, dtype, &device)?, Space::new(stack.columns, dtype, &device)?];
-    let seed = |axis: usize| Seed::new(config.seed).child(state.steps).child(axis as u64);
+    let seed = |axis: usize| test_vector_seed(config, state.steps, axis);
     let new_factor = |axis: usize| Factor::new(&spaces[axis], stack.matrices, config.rank, seed(axis));
     let whitening = state.whitening.get_or_insert_with(|| Whitening::new(new_factor(0), new_factor(1)));
     let factors = [&mut whitening.rows, &mut whitening.columns];
@@ -76,24 +70,32 @@ pub(super) fn review(
         let steep = factors[axis].refresh(stacked, grams, &spaces[axis], spaces[1 - axis].dim());
         // The first few gradients always look steep.
         if steep && config.rank.is_none() && state.steps >= config.refresh_interval as u64 {
-            factors[axis].grow(&spaces[axis], seed(axis));
+            factors[axis].resize(GROWN_RANK, &spaces[axis], seed(axis));
         }
     }
-    if stack.columns_are_outputs {
-        whitening.column_scales = column_scales(&state.squares);
+    Ok(())
+}
+
+/// Makes a state that was stored under other settings follow `config`.
+pub(super) fn adopt_settings(state: &mut NysKronState, config: &NysKronConfig) -> Result<()> {
+    let peaks = state.peaks.take();
+    state.peaks = config.amsgrad.then(|| peaks.unwrap_or_else(|| state.squares.clone()));
+    let Some(whitening) = &mut state.whitening else { return Ok(()) };
+    for (axis, factor) in [&mut whitening.rows, &mut whitening.columns].into_iter().enumerate() {
+        if let Some(rank) = factor.wanted_rank(config.rank) {
+            let space = Space::new(factor.basis.dims()[2], factor.basis.dtype(), &factor.basis.device())?;
+            factor.resize(rank, &space, test_vector_seed(config, state.steps, axis));
+        }
     }
     Ok(())
+}
+
+fn test_vector_seed(config: &NysKronConfig, step: u64, axis: usize) -> Seed {
+    Seed::new(config.seed).child(step).child(axis as u64)
 }
 
 /// Whether gradients leave most rows untouched, from the rows' largest activity, its sum, and the sum of
 /// its squares. The busiest row stands for "always", so steps with no gradient at all play no part.
 fn is_table(busiest: f64, sum: f64, sum_of_squares: f64, rows: usize) -> bool {
     sum < FEW_ROWS * busiest * rows as f64 || sum_of_squares <= SELDOM * busiest * sum
-}
-
-/// `[matrices, 1, columns]`.
-fn column_scales(squares: &Tensor<3>) -> Tensor<3> {
-    let means = squares.clone().mean_dim(1);
-    let shares = means.clone() / means.mean_dim(2).clamp_min(TINY);
-    shares.clamp_min(SMALLEST_COLUMN_SHARE).powf_scalar(COLUMN_POWER)
 }

@@ -12,12 +12,16 @@ pub struct NysKronState {
     pub(super) steps: u64,
     /// Shifts the steps at which this parameter is reviewed, so that not all are in the same step.
     pub(super) phase: u64,
-    /// The sum of past gradients, decayed for the next step, `[matrices, rows, columns]`.
+    /// The decayed sum of gradients, `[matrices, rows, columns]`.
     pub(super) momentum: Tensor<3>,
+    /// How many gradients that sum stands for: the sum of their decays. Formats 1 and 2 do not say.
+    pub(super) momentum_count: Option<f64>,
     /// The decayed sum of squared gradients, `[matrices, rows, columns]`.
     pub(super) squares: Tensor<3>,
-    /// How many gradients that sum stands for: the sum of their decays.
+    /// How many gradients that sum stands for.
     pub(super) squares_count: f64,
+    /// With AMSGrad, the highest that `squares` has been, `[matrices, rows, columns]`.
+    pub(super) peaks: Option<Tensor<3>>,
     /// The decayed count of gradients that touched each row, `[matrices, rows, 1]`.
     pub(super) activity: Tensor<3>,
     /// `None` for a vector or a table.
@@ -33,8 +37,6 @@ pub struct NysKronState {
 pub(super) struct Whitening {
     pub rows: Factor,
     pub columns: Factor,
-    /// What each column is multiplied by before it is whitened, `[matrices, 1, columns]`.
-    pub column_scales: Tensor<3>,
     /// The decayed sum of the squared norms of Adam's updates, `[matrices, 1, 1]`.
     pub adam_energy: Tensor<3>,
     /// The same for the whitened updates.
@@ -50,8 +52,10 @@ impl NysKronState {
             steps: 0,
             phase: 0,
             momentum: grad.zeros_like(),
+            momentum_count: Some(0.0),
             squares: grad.zeros_like(),
             squares_count: 0.0,
+            peaks: None,
             activity: Tensor::zeros([matrices, rows, 1], options),
             whitening: None,
             remainder: None,
@@ -61,9 +65,11 @@ impl NysKronState {
 
     /// This state as that of a parameter of `shape`, or `None` if it belongs to another.
     pub(super) fn fitted(self, shape: &[usize]) -> Option<Self> {
-        let dims = Stack::of(shape).dims();
+        let stack = Stack::of(shape);
+        let dims = stack.dims();
         if self.momentum.dims() == dims {
-            return Some(self);
+            // Format 1 whitened matrices that now count as vectors, and nothing reviews those.
+            return Some(Self { whitening: self.whitening.filter(|_| !stack.is_vector()), ..self });
         }
         // Format 1 saw a stack as one matrix. Its moments carry over, and its sketches start again.
         let [rows, columns] = first_axis_by_the_rest(shape);
@@ -71,6 +77,7 @@ impl NysKronState {
             activity: Tensor::zeros([dims[0], dims[1], 1], (&self.momentum.device(), self.momentum.dtype())),
             momentum: self.momentum.reshape(dims),
             squares: self.squares.reshape(dims),
+            peaks: None,
             remainder: self.remainder.map(|remainder| remainder.reshape(dims)),
             whitening: None,
             ..self
@@ -82,13 +89,13 @@ impl NysKronState {
         let whitening = self.whitening.map(|whitening| Whitening {
             rows: whitening.rows.map(&change),
             columns: whitening.columns.map(&change),
-            column_scales: change(whitening.column_scales),
             adam_energy: change(whitening.adam_energy),
             whitened_energy: change(whitening.whitened_energy),
         });
         Self {
             momentum: change(self.momentum),
             squares: change(self.squares),
+            peaks: self.peaks.map(&change),
             activity: change(self.activity),
             whitening,
             remainder: self.remainder.map(&change),
@@ -101,13 +108,6 @@ impl NysKronState {
 impl Whitening {
     /// A whitening by these factors that has seen no update yet.
     pub fn new(rows: Factor, columns: Factor) -> Self {
-        let [matrices, _, width] = columns.basis.dims();
-        Self {
-            column_scales: Tensor::ones([matrices, 1, width], (&rows.trace.device(), rows.trace.dtype())),
-            adam_energy: rows.trace.zeros_like(),
-            whitened_energy: rows.trace.zeros_like(),
-            rows,
-            columns,
-        }
+        Self { adam_energy: rows.trace.zeros_like(), whitened_energy: rows.trace.zeros_like(), rows, columns }
     }
 }

@@ -1,7 +1,5 @@
 //! How a matrix's rows are cut up for threads, and for the cache. `benches/kron_step.rs` chose the sizes.
 
-use std::cell::Cell;
-
 /// A matrix is cut into at most this many shares, as each has its own partial sums.
 pub(super) const MOST_SHARES: usize = 16;
 /// A smaller share, in entries, is done sooner than handed to another thread.
@@ -49,25 +47,4 @@ impl Blocks {
     pub fn block(self) -> usize {
         self.block_rows * self.columns
     }
-
-    /// Runs `work` with room for one block. Each thread keeps that room between steps.
-    pub fn with_room<T>(self, work: impl FnOnce(&mut [f32]) -> T) -> T {
-        thread_local!(static ROOM: Cell<Vec<f32>> = const { Cell::new(Vec::new()) });
-        let mut room = ROOM.take();
-        let result = work(at_least(&mut room, self.block()));
-        ROOM.set(room);
-        result
-    }
-}
-
-/// `length` values of `buffer`, which grows if it is too short. They start on a cache line, as a vector
-/// that straddles two takes twice as long to load.
-pub(super) fn at_least(buffer: &mut Vec<f32>, length: usize) -> &mut [f32] {
-    const CACHE_LINE: usize = 64;
-    let slack = CACHE_LINE / size_of::<f32>();
-    if buffer.len() < length + slack {
-        buffer.resize(length + slack, 0.0);
-    }
-    let start = buffer.as_ptr().align_offset(CACHE_LINE).min(slack);
-    &mut buffer[start..][..length]
 }

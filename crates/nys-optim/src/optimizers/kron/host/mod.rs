@@ -7,6 +7,7 @@
 
 mod blocks;
 mod entries;
+mod memory;
 mod multiply;
 mod observe;
 mod passes;
@@ -19,13 +20,18 @@ use nys_core::internal::host::Buffer;
 use nys_core::internal::simd::vectorised;
 use nys_core::internal::threads;
 
-use super::plan::{ACTIVITY_DECAY, HUGE, Plan, TINY};
+use super::constants::{ACTIVITY_DECAY, HUGE, TINY};
+use super::plan::Plan;
 use super::state::NysKronState;
 use blocks::{Blocks, MOST_SHARES};
 use entries::Entries;
-use passes::{AdamStep, SumOfSquares, run};
+use memory::Pool;
+use passes::{AdamStep, CautiousDecay, SumOfSquares, run};
 use projection::Workspace;
 use sides::WhiteningBuffers;
+
+/// The memory that steps work in.
+pub(super) type Workspaces = Pool<Workspace>;
 
 /// The weights after one step, `[matrices, rows, columns]`, and whether the gradient was ignored.
 pub(super) fn step(
@@ -33,12 +39,14 @@ pub(super) fn step(
     weights: Tensor<3>,
     grad: Tensor<3>,
     state: &mut NysKronState,
+    workspaces: &Workspaces,
 ) -> (Tensor<3>, bool) {
     let ([matrices, rows, columns], device) = (weights.dims(), weights.device());
     // Tensors are moved out of the state, as a shared buffer would be copied.
     let placeholder = state.ignored.clone().reshape([1, 1, 1]);
     let take = |tensor: &mut Tensor<3>| Buffer::take(std::mem::replace(tensor, placeholder.clone()));
     let (mut momentum, mut squares) = (take(&mut state.momentum), take(&mut state.squares));
+    let mut peaks = state.peaks.take().map(Buffer::take);
     let (mut weights, mut grad) = (Buffer::take(weights), Buffer::take(grad));
 
     let ignored = !is_finite(grad.values());
@@ -50,20 +58,22 @@ pub(super) fn step(
         grad: grad.values(),
         momentum: momentum.values(),
         squares: squares.values(),
+        peaks: peaks.as_mut().map(Buffer::values),
     };
+    let share = Blocks::new(entries.grad.len(), 1).share_rows;
+    if let Some(kept) = plan.cautiously_kept {
+        threads::for_each(entries.chunks(share), |entries| run(CautiousDecay { plan, kept, entries }));
+    }
     if plan.observes && rows > 1 {
         let mut activity = take(&mut state.activity);
         note_touched_rows(activity.values(), entries.grad, columns);
         state.activity = activity.restore(&device);
     }
     match state.whitening.take().map(WhiteningBuffers::take) {
-        None => {
-            let share = Blocks::new(entries.grad.len(), 1).share_rows;
-            threads::for_each(entries.chunks(share), |entries| run(AdamStep { plan, entries }));
-        }
+        None => threads::for_each(entries.chunks(share), |entries| run(AdamStep { plan, entries })),
         Some(mut buffers) => {
             let blocks = Blocks::new(rows, columns);
-            Workspace::with(|workspace| {
+            workspaces.lend(|workspace| {
                 for (index, entries) in entries.chunks(rows * columns).enumerate() {
                     let mut sides = buffers.matrix(index, matrices);
                     if plan.observes {
@@ -76,6 +86,7 @@ pub(super) fn step(
         }
     }
     (state.momentum, state.squares) = (momentum.restore(&device), squares.restore(&device));
+    state.peaks = peaks.map(|peaks| peaks.restore(&device));
     (weights.restore(&device), ignored)
 }
 

@@ -2,6 +2,7 @@
 
 use super::blocks::Blocks;
 use super::entries::Entries;
+use super::memory::at_least;
 use super::multiply::Left;
 use super::passes::{Blend, ScaleGradient, run};
 use super::projection::{Projector, Workspace, for_each_transposed};
@@ -17,17 +18,16 @@ pub(super) fn observe(
     sides: &mut Sides,
     workspace: &mut Workspace,
 ) {
-    let Workspace { first, second, .. } = workspace;
-    let (row_basis, column_basis, column_scales) =
-        (sides.rows.basis, sides.columns.basis, sides.column_scales);
+    let Workspace { first, second, rooms, .. } = workspace;
+    let (row_basis, column_basis) = (sides.rows.basis, sides.columns.basis);
     let (row_rank, column_rank) = (sides.rows.gains.len(), sides.columns.gains.len());
     let shares = || entries.grad.chunks(blocks.share()).zip(entries.squares.chunks(blocks.share()));
     let feed = |(grad, squares): (&[f32], &[f32]), projector: &mut Projector| {
-        blocks.with_room(|room| {
+        rooms.lend(|room| {
             let mut energy = 0.0;
             for (grad, squares) in grad.chunks(blocks.block()).zip(squares.chunks(blocks.block())) {
-                let scaled = &mut room[..grad.len()];
-                energy += run(ScaleGradient { plan, grad, squares, column_scales, scaled });
+                let scaled = at_least(room, grad.len());
+                energy += run(ScaleGradient { plan, grad, squares, scaled });
                 projector.add(scaled);
             }
             energy

@@ -3,7 +3,8 @@
 use pulp::{Simd, WithSimd};
 
 use super::entries::Entries;
-use crate::optimizers::kron::plan::{Plan, TINY};
+use crate::optimizers::kron::constants::LONGEST_ENTRY;
+use crate::optimizers::kron::plan::Plan;
 
 pub(super) fn run<P: WithSimd>(pass: P) -> P::Output {
     pulp::Arch::new().dispatch(pass)
@@ -20,64 +21,104 @@ impl WithSimd for AdamStep<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Entries { weights, grad, momentum, squares } = self.entries;
-        let adam = Adam::new(simd, self.plan);
-        let (kept, rate) = (simd.splat_f32s(self.plan.kept as f32), simd.splat_f32s(-self.plan.rate as f32));
+        let Self { plan, mut entries } = self;
+        let (kept, scale) = (plan.kept as f32, -plan.rate as f32);
+        if entries.peaks.is_some() {
+            AdamUpdate { plan, entries: &mut entries }.with_simd(simd);
+            return Blend { total: entries.weights, kept, part: entries.grad, scale }.with_simd(simd);
+        }
+        let (adam, kept, scale) = (Adam::new(simd, plan), simd.splat_f32s(kept), simd.splat_f32s(scale));
         for_each_vector(
             simd,
-            [weights, momentum, squares],
-            [grad],
+            [entries.weights, entries.momentum, entries.squares],
+            [entries.grad],
             #[inline(always)]
             |[weight, momentum, square], [grad]| {
-                let update = adam.update(grad, momentum, square);
-                *weight = simd.mul_add_e_f32s(update, rate, simd.mul_f32s(*weight, kept));
+                adam.add(grad, momentum, square);
+                let update = adam.update(*momentum, *square);
+                *weight = simd.mul_add_e_f32s(update, scale, simd.mul_f32s(*weight, kept));
             },
         );
     }
 }
 
-/// Updates the moments, and replaces the gradient by Adam's update over the rate, with its columns scaled.
-/// Returns the update's squared norm before that scaling.
-pub(super) struct AdamUpdate<'a> {
+/// Updates the moments, and replaces the gradient by Adam's update. Returns the update's squared norm.
+pub(super) struct AdamUpdate<'a, 'b> {
     pub plan: &'a Plan,
-    pub grad: &'a mut [f32],
-    pub momentum: &'a mut [f32],
-    pub squares: &'a mut [f32],
-    pub column_scales: &'a [f32],
+    pub entries: &'a mut Entries<'b>,
 }
 
-impl WithSimd for AdamUpdate<'_> {
+impl WithSimd for AdamUpdate<'_, '_> {
     type Output = f64;
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
-        let (adam, columns) = (Adam::new(simd, self.plan), self.column_scales.len());
+        let Entries { grad, momentum, squares, peaks, .. } = self.entries;
+        let (adam, peaks_kept) = (Adam::new(simd, self.plan), simd.splat_f32s(self.plan.peaks_kept as f32));
         let mut energy = simd.splat_f32s(0.0);
-        let moments = self.momentum.chunks_exact_mut(columns).zip(self.squares.chunks_exact_mut(columns));
-        for (grad, (momentum, squares)) in self.grad.chunks_exact_mut(columns).zip(moments) {
-            for_each_vector(
+        match peaks {
+            None => for_each_vector(
                 simd,
                 [grad, momentum, squares],
-                [self.column_scales],
+                [],
                 #[inline(always)]
-                |[grad, momentum, square], [scale]| {
-                    let update = adam.update(*grad, momentum, square);
-                    energy = simd.mul_add_e_f32s(update, update, energy);
-                    *grad = simd.mul_f32s(update, scale);
+                |[grad, momentum, square], []| {
+                    adam.add(*grad, momentum, square);
+                    *grad = adam.update(*momentum, *square);
+                    energy = simd.mul_add_e_f32s(*grad, *grad, energy);
                 },
-            );
+            ),
+            Some(peaks) => for_each_vector(
+                simd,
+                [grad, momentum, squares, peaks],
+                [],
+                #[inline(always)]
+                |[grad, momentum, square, peak], []| {
+                    adam.add(*grad, momentum, square);
+                    *peak = simd.max_f32s(simd.mul_f32s(*peak, peaks_kept), *square);
+                    *grad = adam.update(*momentum, *peak);
+                    energy = simd.mul_add_e_f32s(*grad, *grad, energy);
+                },
+            ),
         }
         simd.reduce_sum_f32s(energy).into()
     }
 }
 
-/// Fills `scaled` with the gradient over its root mean square, with its columns scaled. `squares` does not
-/// hold this gradient yet. Returns the result's squared norm.
+/// Multiplies by `kept` each weight that has the sign of its momentum. That does not hold this gradient yet.
+pub(super) struct CautiousDecay<'a> {
+    pub plan: &'a Plan,
+    pub kept: f64,
+    pub entries: Entries<'a>,
+}
+
+impl WithSimd for CautiousDecay<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let (adam, kept) = (Adam::new(simd, self.plan), simd.splat_f32s(self.kept as f32));
+        let zero = simd.splat_f32s(0.0);
+        for_each_vector(
+            simd,
+            [self.entries.weights],
+            [self.entries.grad, self.entries.momentum],
+            #[inline(always)]
+            |[weight], [grad, momentum]| {
+                let pulls_up = simd.less_than_f32s(adam.next_momentum(momentum, grad), zero);
+                let differs = simd.xor_m32s(pulls_up, simd.less_than_f32s(*weight, zero));
+                *weight = simd.select_f32s(differs, *weight, simd.mul_f32s(*weight, kept));
+            },
+        );
+    }
+}
+
+/// Fills `scaled` with the gradient over its root mean square. `squares` does not hold this gradient yet.
+/// Returns the result's squared norm.
 pub(super) struct ScaleGradient<'a> {
     pub plan: &'a Plan,
     pub grad: &'a [f32],
     pub squares: &'a [f32],
-    pub column_scales: &'a [f32],
     pub scaled: &'a mut [f32],
 }
 
@@ -86,23 +127,18 @@ impl WithSimd for ScaleGradient<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
-        let (adam, columns) = (Adam::new(simd, self.plan), self.column_scales.len());
-        let (mut energy, gradient_scale) =
-            (simd.splat_f32s(0.0), simd.splat_f32s(self.plan.gradient_scale as f32));
-        let rows = self.grad.chunks_exact(columns).zip(self.squares.chunks_exact(columns));
-        for (scaled, (grad, squares)) in self.scaled.chunks_exact_mut(columns).zip(rows) {
-            for_each_vector(
-                simd,
-                [scaled],
-                [grad, squares, self.column_scales],
-                #[inline(always)]
-                |[scaled], [grad, square, scale]| {
-                    let relative = adam.over_size(grad, adam.next_square(square, grad));
-                    *scaled = simd.mul_f32s(relative, simd.mul_f32s(scale, gradient_scale));
-                    energy = simd.mul_add_e_f32s(*scaled, *scaled, energy);
-                },
-            );
-        }
+        let (adam, scale) = (Adam::new(simd, self.plan), simd.splat_f32s(self.plan.gradient_scale as f32));
+        let mut energy = simd.splat_f32s(0.0);
+        for_each_vector(
+            simd,
+            [self.scaled],
+            [self.grad, self.squares],
+            #[inline(always)]
+            |[scaled], [grad, square]| {
+                *scaled = simd.mul_f32s(adam.over_size(grad, adam.next_square(square, grad)), scale);
+                energy = simd.mul_add_e_f32s(*scaled, *scaled, energy);
+            },
+        );
         simd.reduce_sum_f32s(energy).into()
     }
 }
@@ -130,25 +166,27 @@ impl WithSimd for ScaleColumns<'_> {
     }
 }
 
-/// Zeroes the entries of `update` that have had no gradient, and returns its squared norm.
-pub(super) struct MaskUnused<'a> {
+/// Adds `correction` to Adam's `update`, as far as [`LONGEST_ENTRY`] lets it. Returns the sum's squared norm.
+pub(super) struct Correct<'a> {
     pub update: &'a mut [f32],
-    pub squares: &'a [f32],
+    pub correction: &'a [f32],
 }
 
-impl WithSimd for MaskUnused<'_> {
+impl WithSimd for Correct<'_> {
     type Output = f64;
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
-        let mut energy = simd.splat_f32s(0.0);
+        let (mut energy, longest) = (simd.splat_f32s(0.0), simd.splat_f32s(LONGEST_ENTRY as f32));
         for_each_vector(
             simd,
             [self.update],
-            [self.squares],
+            [self.correction],
             #[inline(always)]
-            |[update], [square]| {
-                *update = zero_below(simd, *update, square, TINY as f32);
+            |[update], [correction]| {
+                let limit = simd.mul_f32s(simd.abs_f32s(*update), longest);
+                let whitened = simd.add_f32s(*update, correction);
+                *update = simd.max_f32s(simd.min_f32s(whitened, limit), simd.neg_f32s(limit));
                 energy = simd.mul_add_e_f32s(*update, *update, energy);
             },
         );
@@ -213,9 +251,10 @@ impl WithSimd for SumOfSquares<'_> {
 /// Adam's part of a [`Plan`], in every lane.
 struct Adam<S: Simd> {
     simd: S,
-    beta_1: S::f32s,
-    beta_2: S::f32s,
+    momentum_decay: S::f32s,
+    squares_decay: S::f32s,
     epsilon: S::f32s,
+    scale: S::f32s,
 }
 
 impl<S: Simd> Adam<S> {
@@ -223,27 +262,37 @@ impl<S: Simd> Adam<S> {
     fn new(simd: S, plan: &Plan) -> Self {
         Self {
             simd,
-            beta_1: simd.splat_f32s(plan.beta_1 as f32),
-            beta_2: simd.splat_f32s(plan.beta_2 as f32),
+            momentum_decay: simd.splat_f32s(plan.momentum_decay as f32),
+            squares_decay: simd.splat_f32s(plan.squares_decay as f32),
             epsilon: simd.splat_f32s(plan.epsilon as f32),
+            scale: simd.splat_f32s(plan.adam_scale as f32),
         }
     }
 
-    /// Updates the moments, and returns Adam's update over the rate.
+    /// Adds `grad` to the moments.
     #[inline(always)]
-    fn update(&self, grad: S::f32s, momentum: &mut S::f32s, square: &mut S::f32s) -> S::f32s {
+    fn add(&self, grad: S::f32s, momentum: &mut S::f32s, square: &mut S::f32s) {
         let simd = self.simd;
-        let next_momentum = simd.mul_f32s(simd.add_f32s(*momentum, grad), self.beta_1);
-        let next_square = self.next_square(*square, grad);
+        let (next_momentum, next_square) =
+            (self.next_momentum(*momentum, grad), self.next_square(*square, grad));
         // The moments of unused entries decay to subnormal numbers, which many CPUs are slow with.
         *momentum = zero_below(simd, next_momentum, simd.abs_f32s(next_momentum), f32::MIN_POSITIVE);
         *square = zero_below(simd, next_square, next_square, f32::MIN_POSITIVE);
-        self.over_size(simd.add_f32s(*momentum, grad), next_square)
+    }
+
+    #[inline(always)]
+    fn update(&self, momentum: S::f32s, square: S::f32s) -> S::f32s {
+        self.simd.mul_f32s(self.over_size(momentum, square), self.scale)
+    }
+
+    #[inline(always)]
+    fn next_momentum(&self, momentum: S::f32s, grad: S::f32s) -> S::f32s {
+        self.simd.mul_add_e_f32s(momentum, self.momentum_decay, grad)
     }
 
     #[inline(always)]
     fn next_square(&self, square: S::f32s, grad: S::f32s) -> S::f32s {
-        self.simd.mul_add_e_f32s(square, self.beta_2, self.simd.mul_f32s(grad, grad))
+        self.simd.mul_add_e_f32s(square, self.squares_decay, self.simd.mul_f32s(grad, grad))
     }
 
     #[inline(always)]

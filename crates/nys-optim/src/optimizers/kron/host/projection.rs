@@ -1,30 +1,22 @@
 //! Multiplying a matrix by a few vectors on both sides, in one pass over it.
 
-use std::cell::Cell;
-
 use faer::Accum;
 use nys_core::internal::threads;
 
-use super::blocks::{Blocks, MOST_SHARES, at_least};
+use super::blocks::{Blocks, MOST_SHARES};
+use super::memory::{Pool, at_least};
 use super::multiply::{Left, Product};
 use super::passes::{Blend, run};
 
-/// Memory that a thread keeps between steps, so that a step allocates none.
+/// The memory that one step works in.
 #[derive(Default)]
-pub(super) struct Workspace {
-    pub first: Projection,
-    pub second: Projection,
+pub(in crate::optimizers::kron) struct Workspace {
+    pub(super) first: Projection,
+    pub(super) second: Projection,
     /// Room for a `[rank, rank]` matrix.
-    pub cross: Vec<f32>,
-}
-
-impl Workspace {
-    pub fn with(work: impl FnOnce(&mut Self)) {
-        thread_local!(static WORKSPACE: Cell<Workspace> = Cell::default());
-        let mut workspace = WORKSPACE.take();
-        work(&mut workspace);
-        WORKSPACE.set(workspace);
-    }
+    pub(super) cross: Vec<f32>,
+    /// Room for a block of rows, for each thread.
+    pub(super) rooms: Pool<Vec<f32>>,
 }
 
 /// Room for the products of a matrix `M` with `left` and `right`.

@@ -10,7 +10,6 @@ use crate::optimizers::kron::state::Whitening;
 pub(super) struct WhiteningBuffers {
     rows: FactorBuffers,
     columns: FactorBuffers,
-    column_scales: Buffer,
     adam_energy: Buffer,
     whitened_energy: Buffer,
 }
@@ -26,7 +25,6 @@ struct FactorBuffers {
 pub(super) struct Sides<'a> {
     pub rows: Side<'a>,
     pub columns: Side<'a>,
-    pub column_scales: &'a [f32],
     pub adam_energy: &'a mut f32,
     pub whitened_energy: &'a mut f32,
 }
@@ -46,7 +44,6 @@ impl WhiteningBuffers {
         Self {
             rows: FactorBuffers::take(whitening.rows),
             columns: FactorBuffers::take(whitening.columns),
-            column_scales: Buffer::take(whitening.column_scales),
             adam_energy: Buffer::take(whitening.adam_energy),
             whitened_energy: Buffer::take(whitening.whitened_energy),
         }
@@ -56,7 +53,6 @@ impl WhiteningBuffers {
         Whitening {
             rows: self.rows.restore(device),
             columns: self.columns.restore(device),
-            column_scales: self.column_scales.restore(device),
             adam_energy: self.adam_energy.restore(device),
             whitened_energy: self.whitened_energy.restore(device),
         }
@@ -66,7 +62,6 @@ impl WhiteningBuffers {
         Sides {
             rows: self.rows.matrix(index, matrices),
             columns: self.columns.matrix(index, matrices),
-            column_scales: part(&mut self.column_scales, index, matrices),
             adam_energy: &mut self.adam_energy.values()[index],
             whitened_energy: &mut self.whitened_energy.values()[index],
         }
