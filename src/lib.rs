@@ -6,6 +6,11 @@ mod pages {
     struct Readme;
     #[doc = include_str!("../docs/choosing.md")]
     struct Choosing;
+    #[doc = include_str!("../docs/settings.md")]
+    struct Settings;
+    #[cfg(feature = "pretrained")]
+    #[doc = include_str!("../docs/fine-tuning.md")]
+    struct FineTuning;
     #[doc = include_str!("../docs/curvature.md")]
     struct Curvature;
     #[doc = include_str!("../docs/learner.md")]

@@ -13,12 +13,15 @@ mod curvature;
 mod everyday;
 mod guide;
 mod kron;
+mod labelled_lines;
 mod learner;
 mod libsvm;
 mod linear;
 mod networks;
 mod patterns;
 mod precision;
+#[cfg(feature = "pretrained")]
+mod published;
 mod randomness;
 mod real_data;
 mod records;
