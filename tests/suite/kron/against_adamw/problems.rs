@@ -1,11 +1,12 @@
 //! Seeded models, data and training loops. Nothing here draws from the device's shared random stream.
 
+use std::f64::consts::TAU;
+
 use burn::module::{Module, Param};
 use burn::nn::Linear;
 use burn::optim::{GradientsParams, ModuleOptimizer};
 use burn::tensor::activation::relu;
 use burn::tensor::{Int, Tensor};
-use nys_optim::Seed;
 
 use crate::kron::tensor;
 use crate::support::{device, host};
@@ -23,21 +24,25 @@ pub fn squared_error<const D: usize>(found: Tensor<D>, wanted: Tensor<D>) -> Ten
     (found - wanted).square().mean()
 }
 
-/// A stream of random draws.
-pub struct Dice(Seed);
+/// A stream of random draws, by Knuth's linear congruential generator.
+///
+/// It gives the data on which these faults were reported. That matters for Q-learning, whose error varies
+/// several times over between seeds.
+pub struct Dice(u64);
 
 impl Dice {
     pub fn new(seed: u64) -> Self {
-        Self(Seed::new(seed))
+        Self(seed.wrapping_mul(0x2545_F491_4F6C_DD1D) ^ 0x1234_5678)
     }
 
-    fn roll(&mut self) -> Seed {
-        self.0 = self.0.child(0);
-        self.0.child(1)
+    /// A number between 0 and 1, from the state's highest 23 bits.
+    fn uniform(&mut self) -> f64 {
+        self.0 = self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        ((self.0 >> 41) as f64 + 0.5) / f64::from(1 << 23)
     }
 
     pub fn below(&mut self, limit: usize) -> usize {
-        self.roll().value() as usize % limit
+        (self.uniform() * limit as f64) as usize
     }
 
     pub fn indices(&mut self, count: usize, limit: usize) -> Tensor<1, Int> {
@@ -45,8 +50,13 @@ impl Dice {
         Tensor::from_data(&indices[..], &device())
     }
 
+    /// By the Box-Muller transform.
     pub fn normal<const D: usize>(&mut self, shape: [usize; D]) -> Tensor<D> {
-        values(self.roll().normals().take(shape.iter().product()), shape)
+        let draw = |_| {
+            let radius = (-2.0 * self.uniform().ln()).sqrt();
+            radius * (TAU * self.uniform()).cos()
+        };
+        values((0..shape.iter().product()).map(draw), shape)
     }
 
     /// A matrix that keeps the size of its inputs.
@@ -105,10 +115,10 @@ pub struct Regression {
 impl Regression {
     /// The data, and a model with two hidden layers of 64 to learn it.
     pub fn with_model(seed: u64) -> (Perceptron, Self) {
-        let mut dice = Dice::new(seed);
+        let mut dice = Dice::new(seed + 100);
         let strengths = values((1..=32).map(|rank| 2.8 / f64::from(rank).sqrt()), [32, 1]);
         let (mixing, teacher) = (dice.matrix(32, 32) * strengths, [dice.matrix(32, 24), dice.matrix(24, 8)]);
-        (Perceptron::new(&mut dice, &[32, 64, 64, 8]), Self { dice, mixing, teacher })
+        (Perceptron::new(&mut Dice::new(seed), &[32, 64, 64, 8]), Self { dice, mixing, teacher })
     }
 
     pub fn batch(&mut self, samples: usize) -> (Tensor<2>, Tensor<2>) {
