@@ -48,7 +48,7 @@ const TABLE_STRIDE: usize = 50;
 const OPERATIONS: f64 = 5.0;
 /// Numbers read or written for a weight: by the check, the three passes and a quarter of an observation;
 /// and for a table, by the check and Adam's pass.
-const TRANSFERS: [f64; 2] = [1.0 + 6.0 + 3.0 + 3.0 + 1.0, 1.0 + 7.0];
+const TRANSFERS: [f64; 2] = [1.0 + 6.0 + 2.0 + 3.0 + 1.0, 1.0 + 7.0];
 
 fn gradients(rows: usize, columns: usize, table: bool, device: &Device) -> Vec<TensorData> {
     let normal = |shape| Tensor::<2>::random(shape, Distribution::Normal(0.0, 1.0), device);

@@ -13,7 +13,7 @@ use super::constants::TINY;
 
 /// Whitening divides a direction by this power of its eigenvalue over the tail. At 1/2, which would even out
 /// one side alone, a direction that is large on both is all but stopped, and Q-learning falls far behind AdamW.
-/// At 1/4, much of the gain is lost.
+/// Each step down from there costs some of the gain elsewhere.
 const POWER: f64 = 0.375;
 /// The eigenvalues that a sketch leaves out count as at least this share of the largest, which bounds how
 /// far a direction is shortened.
