@@ -63,7 +63,6 @@ fn each_of_a_stacks_matrices_moves_as_it_would_alone() {
         random(expert, [20, 3]).matmul(random(10 * step + expert, [3, 24]))
             + random(step + 500, [20, 24]) * 0.3
     };
-    // With a refresh in every step, the parameters' phases play no part.
     let config = config().with_refresh_interval(1).with_rank(4);
     let stack = |step| Tensor::stack::<3>((0..3).map(|expert| grad(step, expert)).collect(), 0);
     let (together, _) = updates(&config, (0..8).map(stack));

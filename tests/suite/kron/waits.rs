@@ -29,14 +29,12 @@ fn run(optim: &NysKron, shapes: &[[usize; 2]], dtype: DType, steps: u64, broken:
 }
 
 #[test]
-fn a_matrix_waits_once_a_refresh_and_not_with_all_the_others() {
-    let shapes = [[[20, 18]; 8].as_slice(), &[[1, 18]]].concat();
-    let counts = run(&config().build().unwrap(), &shapes, DType::F64, 95, &[]);
-    assert!(counts.iter().flatten().all(|&reads| reads <= 1));
-    let waits = |parameter: usize| counts[31..].iter().map(|step| step[parameter]).sum::<usize>();
-    assert_eq!((0..9).map(waits).collect::<Vec<_>>(), [2, 2, 2, 2, 2, 2, 2, 2, 0]);
-    assert!(counts[1..].iter().all(|step| step.iter().sum::<usize>() < 8));
-    assert!(counts[31..].iter().all(|step| step.iter().sum::<usize>() <= 3));
+fn the_whole_model_waits_once_a_refresh() {
+    let shapes = [[[20, 18]; 3].as_slice(), &[[1, 18]]].concat();
+    let counts = run(&config().build().unwrap(), &shapes, DType::F64, 97, &[]);
+    let waits = counts.iter().map(|step| step.iter().sum::<usize>());
+    let steps: Vec<usize> = waits.enumerate().flat_map(|(step, waits)| vec![step; waits]).collect();
+    assert_eq!(steps, [1, 2, 4, 8, 16, 32, 64, 96]);
 }
 
 #[test]

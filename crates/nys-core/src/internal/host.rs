@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use burn::tensor::{DType, Device, Element, Tensor, TensorData};
+use burn::tensor::{DType, Device, Element, Tensor, TensorData, Transaction};
 
 use crate::error::{Error, Result};
 
@@ -24,6 +24,16 @@ pub fn is_cpu(device: &Device) -> bool {
 /// Reads a tensor back, row-major, widening it on the host.
 pub fn to_host<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f64>> {
     into_values(tensor)
+}
+
+/// [`to_host`] for each of `tensors`, which are on one device, in one wait.
+pub fn all_to_host<const D: usize>(tensors: impl Iterator<Item = Tensor<D>>) -> Result<Vec<Vec<f64>>> {
+    READS.set(READS.get().wrapping_add(1));
+    let transaction = tensors.fold(Transaction::default(), Transaction::register);
+    let all = transaction.try_execute().map_err(|error| Error::Device(error.to_string()))?;
+    all.into_iter()
+        .map(|data| data.try_into_vec_as().map_err(|error| Error::Device(error.to_string())))
+        .collect()
 }
 
 /// A tensor's values, row-major. A CPU backend hands over its own buffer, if that holds `E`.

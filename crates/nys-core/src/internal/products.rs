@@ -1,4 +1,4 @@
-//! Products of long vectors that are right on every device.
+//! Products and sums of long vectors that are right on every device.
 
 use burn::tensor::{DType, Tensor};
 
@@ -19,6 +19,17 @@ pub fn long_matmul<const D: usize>(left: Tensor<D>, right: Tensor<D>) -> Tensor<
         let width = LONGEST_PRODUCT.min(length - start);
         left.clone().narrow(D - 1, start, width).matmul(right.clone().narrow(D - 2, start, width))
     };
+    (LONGEST_PRODUCT..length).step_by(LONGEST_PRODUCT).fold(part(0), |sum, start| sum + part(start))
+}
+
+/// The sums along `axis`, which is cut to at most [`LONGEST_PRODUCT`].
+pub fn long_sum<const D: usize>(tensor: Tensor<D>, axis: usize) -> Tensor<D> {
+    let length = tensor.dims()[axis];
+    if length <= LONGEST_PRODUCT {
+        return tensor.sum_dim(axis);
+    }
+    let part =
+        |start: usize| tensor.clone().narrow(axis, start, LONGEST_PRODUCT.min(length - start)).sum_dim(axis);
     (LONGEST_PRODUCT..length).step_by(LONGEST_PRODUCT).fold(part(0), |sum, start| sum + part(start))
 }
 

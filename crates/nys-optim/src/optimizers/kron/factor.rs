@@ -24,6 +24,8 @@ const NARROW_FLOOR: f64 = 0.1;
 /// The factor is sketched with this share of its size added on the diagonal, which is then taken off the
 /// eigenvalues (Tropp et al., 2017). The square of the share must stand out from f32's rounding.
 const SHIFT: f64 = 1e-3;
+/// A GPU that multiplies in TF32 keeps ten bits, and may need more. These multiples are tried in turn.
+const SHIFT_MULTIPLES: [f64; 4] = [1.0, 10.0, 100.0, 1000.0];
 /// The automatic rank starts at the first, and may grow to the second.
 const FIRST_RANK: usize = 16;
 pub(super) const GROWN_RANK: usize = 32;
@@ -86,7 +88,7 @@ impl Factor {
         let (mut mixes, mut values, mut gains, mut steep) = (Vec::new(), Vec::new(), Vec::new(), false);
         for gram in grams.chunks(4 * rank * rank) {
             let gram = MatRef::from_row_major_slice(gram, 2 * rank, 2 * rank);
-            let spectrum = Spectrum::of(gram).unwrap_or_else(|| Spectrum::empty(rank));
+            let spectrum = Spectrum::of(gram);
             let tail = spectrum.tail(side, floor);
             let (last, left_out) = (spectrum.values[rank - 1], tail * (side - rank) as f64);
             steep |= last > STEEP * tail && last * rank as f64 > WORTHWHILE * left_out;
@@ -135,15 +137,25 @@ impl Spectrum {
         Self { mix: Mat::from_fn(rank, 2 * rank, |i, j| f64::from(j == rank + i)), values: vec![0.0; rank] }
     }
 
-    /// The eigenpairs of the Nyström approximation `Y' (B Y')^-1 Y`, for the basis `B` and the shifted
-    /// products `Y`. `None` if the factor is zero or not finite.
-    fn of(gram: MatRef<f64>) -> Option<Self> {
+    /// The spectrum with the smallest shift that outweighs the rounding in `gram`.
+    fn of(gram: MatRef<f64>) -> Self {
         let rank = gram.nrows() / 2;
         let size = (0..rank).map(|i| gram[(i, i)]).sum::<f64>().sqrt();
-        if size == 0.0 || !gram.is_all_finite() {
-            return None;
+        if size == 0.0 {
+            return Self::empty(rank);
         }
-        let shift = SHIFT * size;
+        let with_multiple = |multiple: &f64| Self::with_shift(gram, multiple * SHIFT * size);
+        let found = gram.is_all_finite().then(|| SHIFT_MULTIPLES.iter().find_map(with_multiple));
+        found.flatten().unwrap_or_else(|| {
+            log::warn!("NysKron cannot factorise a sketch, and does not whiten by it until the next refresh");
+            Self::empty(rank)
+        })
+    }
+
+    /// The eigenpairs of the Nyström approximation `Y' (B Y')^-1 Y`, for the basis `B` and the shifted
+    /// products `Y`. `None` if `B Y'` is not positive definite.
+    fn with_shift(gram: MatRef<f64>, shift: f64) -> Option<Self> {
+        let rank = gram.nrows() / 2;
         // `Y` is this times the stack.
         let shifted =
             Mat::from_fn(rank, 2 * rank, |i, j| f64::from(j == i) + shift * f64::from(j == rank + i));

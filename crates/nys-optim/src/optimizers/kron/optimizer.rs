@@ -8,12 +8,12 @@ use nys_core::Result;
 use nys_core::internal::host::is_cpu;
 
 use super::config::NysKronConfig;
-use super::monitor::Monitor;
+use super::ignored::Ignored;
+use super::mailbox::Mailbox;
 use super::plan::Plan;
-use super::review::{adopt_settings, fingerprint, review};
 use super::shape::Stack;
-use super::state::NysKronState;
-use super::{host, tensors};
+use super::state::{NysKronState, Review};
+use super::{host, review, tensors};
 
 /// A Burn [`Optimizer`] that takes AdamW's place, and its learning rate.
 ///
@@ -45,7 +45,8 @@ use super::{host, tensors};
 #[derive(Debug, Clone)]
 pub struct NysKron {
     config: NysKronConfig,
-    monitor: Arc<Monitor>,
+    ignored: Arc<Ignored>,
+    mailbox: Arc<Mailbox>,
     workspaces: Arc<host::Workspaces>,
 }
 
@@ -71,7 +72,8 @@ impl NysKronConfig {
     pub fn build(&self) -> Result<NysKron> {
         self.validate().map(|()| NysKron {
             config: self.clone(),
-            monitor: Arc::default(),
+            ignored: Arc::default(),
+            mailbox: Arc::default(),
             workspaces: Arc::default(),
         })
     }
@@ -79,7 +81,7 @@ impl NysKronConfig {
 
 impl NysKron {
     /// How many gradients this optimizer and its clones have ignored as not finite, over all parameters.
-    /// On a GPU, or in f64, the count lags by up to a few refresh intervals.
+    /// On a GPU, or in f64, the count lags by up to one refresh interval.
     ///
     /// ```
     /// use burn::optim::ModuleOptimizer;
@@ -91,7 +93,7 @@ impl NysKron {
     /// # Ok::<(), nys_optim::Error>(())
     /// ```
     pub fn ignored_gradients(&self) -> u64 {
-        self.monitor.total()
+        self.ignored.total()
     }
 
     /// One step on a parameter of `shape`, given as its stack in f32 or f64.
@@ -103,31 +105,31 @@ impl NysKron {
         grad: Tensor<3>,
         mut state: NysKronState,
     ) -> (Tensor<3>, NysKronState) {
-        let stack = Stack::of(shape);
-        let mut outcome = adopt_settings(&mut state, &self.config);
-        let plan = Plan::next(&mut state, &self.config, lr);
-        let fingerprint = (state.steps == 1 && !stack.is_vector()).then(|| fingerprint(&weights, &grad));
-        let weights = if weights.dtype() == DType::F32 && is_cpu(&weights.device()) {
-            let (weights, ignored) = host::step(&plan, weights, grad, &mut state, &self.workspaces);
-            self.monitor.report(ignored.into(), shape, state.steps);
-            weights
-        } else {
-            let weights = tensors::step(&plan, weights, grad, &mut state);
-            if plan.reviews {
-                let zero = state.ignored.zeros_like();
-                let count = std::mem::replace(&mut state.ignored, zero);
-                let interval = self.config.refresh_interval as u64;
-                outcome = outcome.and(self.monitor.post(count, shape, state.steps, interval));
-            }
-            weights
-        };
-        if plan.reviews && !stack.is_vector() {
-            outcome = outcome.and(review(&mut state, stack, fingerprint, &self.config, &self.monitor));
+        self.finish_review(&mut state, shape);
+        if let Err(error) = review::adopt_settings(&mut state, &self.config) {
+            log::warn!("NysKron keeps a sketch of another rank: {error}");
         }
-        if let Err(error) = outcome {
-            log::warn!("NysKron keeps an old sketch: {error}");
+        let plan = Plan::next(&mut state, &self.config, lr);
+        if weights.dtype() == DType::F32 && is_cpu(&weights.device()) {
+            let (weights, ignored) = host::step(&plan, weights, grad, &mut state, &self.workspaces);
+            self.ignored.report(ignored.into(), shape, state.steps);
+            // A read costs no wait here, so the review is not put off.
+            state.review = Review::due_if(plan.reviews && !Stack::of(shape).is_vector());
+            self.finish_review(&mut state, shape);
+            return (weights, state);
+        }
+        let weights = tensors::step(&plan, weights, grad, &mut state);
+        if plan.reviews {
+            state.review = Review::Posted(review::post(&state, &self.mailbox));
         }
         (weights, state)
+    }
+
+    fn finish_review(&self, state: &mut NysKronState, shape: &[usize]) {
+        match review::finish(state, Stack::of(shape), &self.config, &self.mailbox) {
+            Ok(ignored) => self.ignored.report(ignored, shape, state.steps),
+            Err(error) => log::warn!("NysKron keeps an old sketch: {error}"),
+        }
     }
 }
 

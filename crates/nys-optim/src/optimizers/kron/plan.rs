@@ -59,8 +59,7 @@ impl Plan {
         let kept = 1.0 - lr * config.weight_decay;
         // Curvature changes fastest at first, so the interval starts at 1, and doubles.
         let interval = (1 << state.steps.ilog2()).min(config.refresh_interval as u64);
-        let shifted = state.steps + state.phase;
-        let reviews = shifted.is_multiple_of(interval);
+        let reviews = state.steps.is_multiple_of(interval);
         Self {
             momentum_decay,
             squares_decay,
@@ -75,7 +74,7 @@ impl Plan {
             kept: if config.cautious_weight_decay { 1.0 } else { kept },
             cautiously_kept: config.cautious_weight_decay.then_some(kept),
             curvature_decay: config.curvature_decay,
-            observes: reviews || shifted.is_multiple_of(OBSERVE_EVERY),
+            observes: reviews || state.steps.is_multiple_of(OBSERVE_EVERY),
             reviews,
         }
     }

@@ -14,7 +14,7 @@ use super::factor::Factor;
 use super::fields::Fields;
 use super::format_1;
 use super::optimizer::NysKron;
-use super::state::{NysKronState, Whitening};
+use super::state::{NysKronState, Review, Whitening};
 use crate::burnpack::{check_format, open, read_tensors, unusable};
 
 /// The format that this release writes. It reads this one and every earlier one.
@@ -29,14 +29,16 @@ impl NysKronState {
         if format == 1 {
             return format_1::read(fields);
         }
-        // Format 2 has no `momentum_count` or `peaks`. Its `column_scales` are no part of today's rule.
+        // Format 2 has no `momentum_count`, `peaks` or `review_due`. Its `column_scales` and `phase` are no
+        // part of today's rule.
+        let review_due = format > 2 && fields.count("review_due")? == 1;
         let momentum: Tensor<3> = fields.tensor("momentum", [None; 3])?;
         let whole = momentum.dims().map(Some);
         let [matrices, rows, _] = whole;
         let whitened = fields.count("whitened")? == 1;
         Ok(Self {
             steps: fields.count("steps")?,
-            phase: fields.count("phase")?,
+            review: Review::due_if(review_due),
             momentum_count: fields.optional_number("momentum_count")?,
             squares: fields.tensor("squares", whole)?,
             squares_count: fields.number("squares_count")?,
@@ -74,7 +76,7 @@ impl RecordState for NysKronState {
     fn state_flatten(&self, prefix: &str, out: &mut StateSink) {
         out.push_scalar(prefix, FORMAT_KEY, Scalar::UInt(FORMAT.into()));
         out.push_scalar(prefix, "steps", Scalar::UInt(self.steps));
-        out.push_scalar(prefix, "phase", Scalar::UInt(self.phase));
+        out.push_scalar(prefix, "review_due", Scalar::UInt(self.review.is_pending().into()));
         out.push_scalar(prefix, "whitened", Scalar::UInt(self.whitening.is_some().into()));
         out.push_scalar(prefix, "squares_count", Scalar::from(self.squares_count));
         if let Some(count) = self.momentum_count {

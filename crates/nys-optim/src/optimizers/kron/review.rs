@@ -1,6 +1,8 @@
-//! A matrix's review: the one place where NysKron waits for the device.
+//! A parameter's review: the one place where NysKron waits for the device.
 //!
-//! It decides whether the matrix is a table, refreshes its sketches, and reports ignored gradients.
+//! It decides whether a matrix is a table, refreshes its sketches, and finds how many gradients were ignored.
+//! Its numbers are posted at the end of one step, and applied at the start of the next. Nothing changes the
+//! state in between, so the delay changes no result.
 
 use burn::tensor::Tensor;
 use nys_core::internal::products::long_matmul;
@@ -8,9 +10,9 @@ use nys_core::{Result, Seed, Space};
 
 use super::config::NysKronConfig;
 use super::factor::{Factor, GROWN_RANK};
-use super::monitor::Monitor;
+use super::mailbox::Mailbox;
 use super::shape::Stack;
-use super::state::{NysKronState, Whitening};
+use super::state::{NysKronState, Posted, Review, Whitening};
 
 /// A matrix is a table if a gradient touches less than this share of its rows. Dead units alone seldom
 /// take a layer so low.
@@ -18,48 +20,50 @@ const FEW_ROWS: f64 = 0.25;
 /// It is one too if the rows that one gradient touches are, on average, touched by less than this share
 /// of the others.
 const SELDOM: f64 = 0.5;
-/// Entries whose signs give a matrix its phase.
-const SIGNS: usize = 32;
-/// Phases are below this, which is longer than any useful interval.
-const PHASES: u64 = 1 << 16;
 
-/// Numbers that tell a matrix from others of its shape, but not from its data-parallel replicas, `[..]`.
-/// They are its first weights, or where those are zero its first gradients.
-pub(super) fn fingerprint(weights: &Tensor<3>, grad: &Tensor<3>) -> Tensor<1> {
-    let [_, rows, columns] = weights.dims();
-    let corner = [0..1, 0..rows.min(SIGNS.div_ceil(columns)), 0..columns.min(SIGNS)];
-    let weights = weights.clone().slice(corner.clone());
-    weights.clone().mask_where(weights.equal_scalar(0.0), grad.clone().slice(corner)).reshape([-1])
-}
-
-/// Reviews `state` in one read. The first review takes the phase from the `fingerprint`.
-pub(super) fn review(
-    state: &mut NysKronState,
-    stack: Stack,
-    fingerprint: Option<Tensor<1>>,
-    config: &NysKronConfig,
-    monitor: &Monitor,
-) -> Result<()> {
-    let activity = state.activity.clone();
-    let mut wanted = vec![activity.clone().max(), activity.clone().sum(), activity.square().sum()];
+/// Posts what a review must read: the count of ignored gradients, the rows' activity, and each sketch's Gram
+/// matrices.
+pub(super) fn post(state: &NysKronState, mailbox: &Mailbox) -> Posted {
     let factors = state.whitening.iter().flat_map(|whitening| [&whitening.rows, &whitening.columns]);
     let stacks: Vec<Tensor<3>> = factors.map(Factor::stacked).collect();
-    let gram = |stacked: &Tensor<3>| long_matmul(stacked.clone(), stacked.clone().transpose()).reshape([-1]);
-    wanted.extend(stacks.iter().map(gram));
-    wanted.extend(fingerprint);
+    let mut wanted = vec![state.ignored.clone().reshape([1, 1, 1]), state.activity.clone()];
+    wanted.extend(stacks.iter().map(|stacked| long_matmul(stacked.clone(), stacked.clone().transpose())));
+    Posted { letter: mailbox.post(wanted), stacks }
+}
 
-    let found = monitor.read(wanted)?;
-    let (activity, rest) = found.split_at(3);
-    let (grams, fingerprint) = rest.split_at(stacks.len());
-    if let Some(numbers) = fingerprint.first() {
-        let hash = numbers.iter().fold(Seed::new(0), |hash, &number| hash.child(u64::from(number > 0.0)));
-        state.phase = hash.value() % PHASES;
-    }
-    if is_table(activity[0][0], activity[1][0], activity[2][0], stack.matrices * stack.rows) {
+/// Carries out the review that `state` is waiting for, if any. Returns the ignored gradients that it found.
+pub(super) fn finish(
+    state: &mut NysKronState,
+    stack: Stack,
+    config: &NysKronConfig,
+    mailbox: &Mailbox,
+) -> Result<u64> {
+    let Posted { letter, stacks } = match std::mem::replace(&mut state.review, Review::None) {
+        Review::None => return Ok(0),
+        Review::Due => post(state, mailbox),
+        Review::Posted(posted) => posted,
+    };
+    let found = mailbox.collect(&letter)?;
+    let (ignored, activity, grams) = (found[0][0] as u64, &found[1], &found[2..]);
+    if stack.is_vector() || is_table(activity) {
         state.whitening = None;
-        return Ok(());
+    } else {
+        refresh(state, stack, config, stacks, grams)?;
     }
+    if ignored > 0 {
+        state.ignored = state.ignored.zeros_like();
+    }
+    Ok(ignored)
+}
 
+/// Refreshes both sketches from their `stacks` and those stacks' `grams`, or starts them if there are none.
+fn refresh(
+    state: &mut NysKronState,
+    stack: Stack,
+    config: &NysKronConfig,
+    stacks: Vec<Tensor<3>>,
+    grams: &[Vec<f64>],
+) -> Result<()> {
     let (dtype, device) = (state.momentum.dtype(), state.momentum.device());
     let spaces = [Space::new(stack.rows, dtype, &device)?, Space::new(stack.columns, dtype, &device)?];
     let seed = |axis: usize| test_vector_seed(config, state.steps, axis);
@@ -94,8 +98,11 @@ fn test_vector_seed(config: &NysKronConfig, step: u64, axis: usize) -> Seed {
     Seed::new(config.seed).child(step).child(axis as u64)
 }
 
-/// Whether gradients leave most rows untouched, from the rows' largest activity, its sum, and the sum of
-/// its squares. The busiest row stands for "always", so steps with no gradient at all play no part.
-fn is_table(busiest: f64, sum: f64, sum_of_squares: f64, rows: usize) -> bool {
-    sum < FEW_ROWS * busiest * rows as f64 || sum_of_squares <= SELDOM * busiest * sum
+/// Whether gradients leave most rows untouched, from each row's `activity`. The busiest row stands for
+/// "always", so steps with no gradient at all play no part.
+fn is_table(activity: &[f64]) -> bool {
+    let busiest = activity.iter().copied().fold(0.0, f64::max);
+    let sum: f64 = activity.iter().sum();
+    let sum_of_squares: f64 = activity.iter().map(|row| row * row).sum();
+    sum < FEW_ROWS * busiest * activity.len() as f64 || sum_of_squares <= SELDOM * busiest * sum
 }

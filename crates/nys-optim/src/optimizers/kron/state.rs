@@ -1,8 +1,11 @@
 //! What NysKron keeps for a parameter.
 
+use std::sync::Arc;
+
 use burn::tensor::Tensor;
 
 use super::factor::Factor;
+use super::mailbox::Letter;
 use super::shape::{Stack, first_axis_by_the_rest};
 
 /// What [`NysKron`](crate::NysKron) keeps for one parameter: Adam's two moments, and a matrix's
@@ -10,8 +13,8 @@ use super::shape::{Stack, first_axis_by_the_rest};
 #[derive(Debug, Clone)]
 pub struct NysKronState {
     pub(super) steps: u64,
-    /// Shifts the steps at which this parameter is reviewed, so that not all are in the same step.
-    pub(super) phase: u64,
+    /// The review that the last step ended with, which the next one carries out first.
+    pub(super) review: Review,
     /// The decayed sum of gradients, `[matrices, rows, columns]`.
     pub(super) momentum: Tensor<3>,
     /// How many gradients that sum stands for: the sum of their decays. Formats 1 and 2 do not say.
@@ -32,6 +35,33 @@ pub struct NysKronState {
     pub(super) ignored: Tensor<1>,
 }
 
+/// How far a review has come.
+#[derive(Debug, Clone)]
+pub(super) enum Review {
+    None,
+    /// Its numbers must be worked out again, as the state was stored, moved or converted since.
+    Due,
+    Posted(Posted),
+}
+
+/// A review whose numbers are on their way from the device.
+#[derive(Debug, Clone)]
+pub(super) struct Posted {
+    pub letter: Arc<Letter>,
+    /// Each factor's [`stacked`](Factor::stacked).
+    pub stacks: Vec<Tensor<3>>,
+}
+
+impl Review {
+    pub fn due_if(is_due: bool) -> Self {
+        if is_due { Self::Due } else { Self::None }
+    }
+
+    pub fn is_pending(&self) -> bool {
+        !matches!(self, Self::None)
+    }
+}
+
 /// What turns Adam's update of a matrix into NysKron's.
 #[derive(Debug, Clone)]
 pub(super) struct Whitening {
@@ -50,7 +80,7 @@ impl NysKronState {
         let options = (&grad.device(), grad.dtype());
         Self {
             steps: 0,
-            phase: 0,
+            review: Review::None,
             momentum: grad.zeros_like(),
             momentum_count: Some(0.0),
             squares: grad.zeros_like(),
@@ -80,6 +110,7 @@ impl NysKronState {
             peaks: None,
             remainder: self.remainder.map(|remainder| remainder.reshape(dims)),
             whitening: None,
+            review: Review::None,
             ..self
         })
     }
@@ -93,6 +124,7 @@ impl NysKronState {
             whitened_energy: change(whitening.whitened_energy),
         });
         Self {
+            review: Review::due_if(self.review.is_pending()),
             momentum: change(self.momentum),
             squares: change(self.squares),
             peaks: self.peaks.map(&change),

@@ -1,7 +1,7 @@
 //! The step as operations on Burn's tensors, for any device. It reads nothing back.
 
 use burn::tensor::{Bool, Tensor};
-use nys_core::internal::products::long_matmul;
+use nys_core::internal::products::{long_matmul, long_sum};
 
 use super::constants::{ACTIVITY_DECAY, ENERGY_DECAY, HUGE, LONGEST_ENTRY, TINY};
 use super::plan::Plan;
@@ -12,8 +12,8 @@ pub(super) fn step(plan: &Plan, weights: Tensor<3>, grad: Tensor<3>, state: &mut
     let [matrices, rows, _] = grad.dims();
     let energies = squared_norms(grad.clone());
     let energy = if matrices == 1 { energies.clone() } else { energies.clone().sum_dim(0) };
-    // NaN fails every comparison.
-    let broken = energy.lower_scalar(HUGE).bool_not();
+    // `is_nan` and `is_inf` test bits on a GPU, where fast math may take every number in a comparison as finite.
+    let broken = energy.clone().is_finite().bool_not().bool_or(energy.greater_equal_scalar(HUGE));
     state.ignored.inplace(|ignored| ignored.clone().mask_where(broken.clone().reshape([1]), ignored + 1.0));
     let grad = grad.mask_fill(broken.clone().expand(weights.dims()), 0.0);
 
@@ -86,10 +86,7 @@ fn observe(whitening: &mut Whitening, scaled: Tensor<3>, decay: f64) {
     }
 }
 
-/// Each matrix's sum of squares, `[matrices, 1, 1]`.
+/// Each matrix's sum of squares, `[matrices, 1, 1]`. Burn's `sum` would add in no fixed order on a GPU.
 fn squared_norms(stack: Tensor<3>) -> Tensor<3> {
-    match stack.dims() {
-        [1, _, _] => stack.square().sum().reshape([1, 1, 1]),
-        _ => stack.square().sum_dim(2).sum_dim(1),
-    }
+    long_sum(long_sum(stack.square(), 2), 1)
 }
