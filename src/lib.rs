@@ -1,4 +1,7 @@
-//! Compiles the Rust code in the README and the manual as tests.
+//! What benchmarks and tests share. This also compiles the Rust code in the README and the manual as tests.
+
+#[cfg(feature = "wgpu")]
+pub mod costs;
 
 #[cfg(doctest)]
 mod pages {

@@ -313,8 +313,9 @@ fn stepping_long_after_convergence_stays_finite() {
 #[test]
 fn half_precision_gets_an_error_that_says_what_to_do() {
     for (kind, dtype) in WHOLE_MODEL.into_iter().zip([DType::F16, DType::BF16].into_iter().cycle()) {
-        let net = crate::kron::cast(Net::new(&half_device()), dtype);
-        let error = Trainer::new(kind).step(net, &batches(&[8], &half_device()), Net::logits).unwrap_err().1;
+        let net = crate::kron::cast(Net::new(&half_device(dtype)), dtype);
+        let error =
+            Trainer::new(kind).step(net, &batches(&[8], &half_device(dtype)), Net::logits).unwrap_err().1;
         assert!(matches!(error, Error::Precision(_)) && error.to_string().contains("NysKron"), "{error}");
     }
 }

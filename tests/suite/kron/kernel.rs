@@ -1,33 +1,112 @@
-//! The kernel that CPU backends get in f32, against the tensor operations that f64 gets.
+//! The kernels, against the tensor operations. f32 gets the kernel of the device under test, which is the host's
+//! or the GPU's, and f64 gets the tensor operations.
 
 use burn::optim::Optimizer;
-use burn::tensor::{DType, Tensor};
+use burn::tensor::{DType, Device, Tensor, TensorData};
 use nys_optim::{NysKronConfig, Space};
 
-use super::config;
-use crate::support::{alone, assert_near, host, normals, wide_device};
+use super::{config, ranks};
+use crate::support::{alone, assert_near, device, half_device, host, normals, wide_device};
 
-/// The weights' change over `steps` steps. Gradients have a few large directions, and the third is NaN.
-fn change(config: &NysKronConfig, shape: [usize; 3], steps: u64, dtype: DType) -> Vec<f64> {
-    let space = Space::new(1, dtype, &wide_device()).unwrap();
-    let random = |seed, shape: [usize; 3]| space.tensor(normals(seed, shape.iter().product()), shape);
-    let [matrices, rows, columns] = shape;
-    let (left, right) = (random(1, [matrices, rows, 3]), random(2, [matrices, 3, columns]));
-    let optim = config.clone().with_weight_decay(0.1).with_refresh_interval(8).build().unwrap();
-    let start = random(0, shape);
-    let (mut weights, mut state) = (start.clone(), None);
-    for step in 0..steps {
-        let signal = left.clone().matmul(random(10 + step, [matrices, 3, 3])).matmul(right.clone());
-        let grad = (signal + random(100 + step, shape)) * if step == 2 { f64::NAN } else { 1.0 };
-        (weights, state) = if matrices == 1 {
-            let flat = |tensor: Tensor<3>| tensor.reshape([rows, columns]);
-            let (weights, state) = optim.step(0.1, flat(weights), flat(grad), state);
-            (weights.reshape(shape), state)
-        } else {
-            optim.step(0.1, weights, grad, state)
-        };
+/// What gradients are like. All have a few large directions. One has a NaN, and one an infinity.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Gradients {
+    Dense,
+    /// They are laid out by columns, and so are the first weights.
+    Strided,
+    /// They touch about one row in eight, drawn at random.
+    Sparse,
+    /// They never change, so Adam has a share of the step. The first matrix of a stack has none.
+    Steady,
+}
+
+#[derive(Debug, Clone)]
+struct Case {
+    config: NysKronConfig,
+    shape: [usize; 3],
+    gradients: Gradients,
+    steps: u64,
+}
+
+/// What a run ends with.
+#[derive(Debug, PartialEq)]
+struct Outcome {
+    change: Vec<f64>,
+    ranks: Option<[usize; 2]>,
+    ignored: u64,
+}
+
+/// Normal numbers that every precision holds exactly.
+fn coarse(seed: u64, count: usize) -> Vec<f64> {
+    normals(seed, count).into_iter().map(|value| (value * 8.0).round() / 8.0).collect()
+}
+
+impl Case {
+    fn new(config: NysKronConfig, shape: [usize; 3], gradients: Gradients) -> Self {
+        Self { config, shape, gradients, steps: 14 }
     }
-    host(weights - start)
+
+    fn gradient(&self, step: u64) -> Vec<f64> {
+        let [matrices, rows, columns] = self.shape;
+        let is_steady = self.gradients == Gradients::Steady;
+        let (left, right) = (normals(1, 3 * matrices * rows), normals(2, 3 * columns));
+        let sizes = normals(if is_steady { 10 } else { 10 + step }, 3);
+        let mut values = normals(100 + step, matrices * rows * columns);
+        let is_touched: Vec<bool> =
+            normals(200 + step, matrices * rows).iter().map(|&it| it > 1.15).collect();
+        for (index, value) in values.iter_mut().enumerate() {
+            let (row, column) = (index / columns, index % columns);
+            let signal: f64 = (0..3).map(|k| left[3 * row + k] * sizes[k] * right[3 * column + k]).sum();
+            let is_silent = (self.gradients == Gradients::Sparse && !is_touched[row])
+                || (is_steady && matrices > 1 && row < rows);
+            // Half precision holds these exactly.
+            *value = if is_silent { 0.0 } else { ((*value + signal) * 32.0).round() / 32.0 };
+        }
+        let last = values.len() - 1;
+        match step {
+            2 => values[last] = f64::NAN,
+            5 => values[last / 2] = f64::NEG_INFINITY,
+            _ => {}
+        }
+        values
+    }
+
+    fn run(&self, dtype: DType, device: &Device) -> Outcome {
+        let [matrices, rows, columns] = self.shape;
+        let upload = |values: Vec<f64>| {
+            let data = TensorData::new(values, self.shape).convert_dtype(dtype);
+            let tensor = Tensor::<3>::from_data(data, (&device.clone().inner(), dtype));
+            if self.gradients != Gradients::Strided {
+                return tensor;
+            }
+            tensor.reshape([matrices, columns, rows]).transpose()
+        };
+        let optim = self.config.clone().with_weight_decay(0.1).with_refresh_interval(8).build().unwrap();
+        let start = upload(coarse(0, matrices * rows * columns));
+        let (mut weights, mut state) = (start.clone(), None);
+        for step in 0..self.steps {
+            let grad = upload(self.gradient(step));
+            (weights, state) = if matrices == 1 {
+                let (weights, state) =
+                    optim.step(0.1, weights.squeeze_dim::<2>(0), grad.squeeze_dim(0), state);
+                (weights.unsqueeze(), state)
+            } else {
+                optim.step(0.1, weights, grad, state)
+            };
+        }
+        let change =
+            host(weights).into_iter().zip(host(start)).map(|(after, before)| after - before).collect();
+        Outcome { change, ranks: ranks(&state.unwrap()), ignored: optim.ignored_gradients() }
+    }
+
+    /// Checks the kernel of `device` in `dtype`, and returns the ranks that it ends with.
+    fn check(&self, dtype: DType, device: &Device) -> Option<[usize; 2]> {
+        let (kernel, tensors) = (self.run(dtype, device), self.run(DType::F64, &wide_device()));
+        assert_near(&kernel.change, &tensors.change, 2e-3, self);
+        assert_eq!((kernel.ranks, kernel.ignored), (tensors.ranks, tensors.ignored), "{self:?}");
+        assert!(kernel.ignored > 0);
+        kernel.ranks
+    }
 }
 
 /// With a short `beta_2`, the squares often fall below their peak.
@@ -37,27 +116,65 @@ fn with_options() -> NysKronConfig {
 
 #[test]
 fn the_kernel_equals_the_tensor_operations() {
-    // Whole vectors and ragged ones, one block and several shares, a vector and a stack.
-    for shape in [[1, 64, 64], [1, 37, 115], [1, 130, 10], [1, 3, 50], [1, 301, 250], [1, 1, 99], [3, 20, 33]]
-    {
-        for config in [config(), with_options()] {
-            let [kernel, tensors] = [DType::F32, DType::F64].map(|dtype| change(&config, shape, 14, dtype));
-            assert_near(&kernel, &tensors, 2e-3, (shape, config));
-        }
+    let check = |config, shape, gradients| Case::new(config, shape, gradients).check(DType::F32, &device());
+    // Whole vectors and ragged ones, one block and several shares, a vector, a head of two classes, and a stack.
+    let shapes = [
+        [1, 64, 64],
+        [1, 37, 115],
+        [1, 130, 10],
+        [1, 3, 50],
+        [1, 301, 250],
+        [1, 1, 999],
+        [1, 70, 2],
+        [3, 20, 70],
+    ];
+    for shape in shapes {
+        check(config(), shape, Gradients::Dense);
+        check(with_options(), shape, Gradients::Dense);
+    }
+    for shape in [[1, 37, 115], [3, 20, 70]] {
+        assert_eq!(check(config().with_rank(5), shape, Gradients::Strided), Some([5, 5]));
+        assert!(check(config(), shape, Gradients::Steady).is_some());
+    }
+    assert_eq!(check(config(), [1, 200, 70], Gradients::Sparse), None);
+    assert_eq!(check(with_options(), [1, 200, 70], Gradients::Sparse), None);
+    Case::new(config(), [1, 37, 115], Gradients::Dense).check(DType::F16, &half_device(DType::F16));
+}
+
+/// These have more tiles than a GPU is given, or are too long a vector for one workgroup.
+#[test]
+fn long_shapes_equal_the_tensor_operations() {
+    for shape in [[1, 66_000, 3], [1, 3, 132_000], [1, 1, 270_000]] {
+        let case = Case { steps: 5, ..Case::new(config().with_rank(2), shape, Gradients::Dense) };
+        case.check(DType::F32, &device());
     }
 }
 
 #[test]
 fn a_result_does_not_depend_on_the_number_of_threads() {
+    let case = Case { steps: 6, ..Case::new(with_options(), [1, 600, 240], Gradients::Dense) };
     let [one, three] = [1, 3].map(|threads| {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
-        pool.install(|| change(&with_options(), [1, 600, 240], 6, DType::F32))
+        pool.install(|| case.run(DType::F32, &wide_device()))
     });
     assert_eq!(one, three);
 }
 
 #[test]
-fn a_step_works_in_the_weights_own_buffer_and_spares_its_clones() {
+fn a_step_spares_the_clones_of_its_tensors() {
+    let random = |seed| super::random(seed, [40, 30]);
+    let (optim, mut state) = (config().build().unwrap(), None);
+    for step in 0..5 {
+        let (weights, grad) = (random(0), random(step + 1));
+        let [first, again] = [(); 2].map(|()| optim.step(0.1, weights.clone(), grad.clone(), state.clone()));
+        assert_eq!(host(first.0), host(again.0));
+        assert_eq!((host(weights), host(grad)), (host(random(0)), host(random(step + 1))));
+        state = first.1;
+    }
+}
+
+#[test]
+fn the_host_works_in_the_weights_own_buffer() {
     let space = Space::new(1, DType::F32, &wide_device()).unwrap();
     let random = |seed| space.tensor(normals(seed, 40 * 30), [40, 30]);
     let (optim, mut state) = (config().build().unwrap(), None);
@@ -69,12 +186,6 @@ fn a_step_works_in_the_weights_own_buffer_and_spares_its_clones() {
         data = weights.into_data();
         assert_eq!(data.as_bytes().as_ptr(), address);
     }
-
-    let (weights, grad) = (random(0), random(1));
-    let [first, again] =
-        [(); 2].map(|()| host(optim.step(0.1, weights.clone(), grad.clone(), state.clone()).0));
-    assert_eq!(first, again);
-    assert_eq!((host(weights), host(grad)), (host(random(0)), host(random(1))));
 }
 
 #[global_allocator]

@@ -2,6 +2,8 @@
 
 mod against_adamw;
 mod kernel;
+#[cfg(feature = "wgpu")]
+mod launches;
 mod layers;
 mod records;
 mod rule;
@@ -16,8 +18,8 @@ use burn::nn::loss::CrossEntropyLossConfig;
 use burn::optim::{
     GradientsAccumulator, GradientsParams, ModuleOptimizer, MultiGradientsParams, Optimizer, SgdConfig,
 };
-use burn::optim::{RecordState, StateSink};
-use burn::tensor::{DType, Tensor, TensorData};
+use burn::optim::{RecordState, StateSink, StateSource};
+use burn::tensor::{DType, Device, Tensor, TensorData};
 use nys_optim::{NysKronConfig, NysKronState};
 
 use crate::support::net::*;
@@ -122,6 +124,18 @@ fn fields(state: &NysKronState) -> HashMap<String, TensorData> {
     sink.tensors.into_iter().collect()
 }
 
+/// `state` as it comes back from a record, after `edit` has seen each tensor with its name.
+fn restored(state: &NysKronState, device: &Device, edit: impl Fn(&str, &mut TensorData)) -> NysKronState {
+    let mut sink = StateSink::default();
+    state.state_flatten("", &mut sink);
+    let mut source = StateSource::new(sink.scalars.into_iter().collect());
+    for (name, mut data) in sink.tensors {
+        edit(&name, &mut data);
+        source.insert_tensor(name, data);
+    }
+    NysKronState::state_unflatten("", &mut source, device).unwrap()
+}
+
 fn state_size(state: &NysKronState) -> usize {
     fields(state).values().map(TensorData::num_elements).sum()
 }
@@ -178,6 +192,24 @@ fn structured(step: usize) -> Tensor<2> {
 }
 
 #[test]
+fn a_sketch_that_rounding_made_indefinite_still_whitens() {
+    let config = config().with_refresh_interval(1);
+    let (_, state) = updates(&config, (0..11).map(structured));
+    // Turning the last direction's products round gives a negative eigenvalue, as coarse rounding can.
+    let spoilt = restored(&state, &device().inner(), |name, data| {
+        if name == "rows.products" {
+            data.as_mut_slice::<f32>().unwrap()[15 * 48..].iter_mut().for_each(|value| *value *= -1.0);
+        }
+    });
+    let (optim, zero) = (config.build().unwrap(), structured(0).zeros_like());
+    let step = |state| optim.step(LR, zero.clone(), zero.clone(), state).1;
+    let after = step(step(Some(spoilt)));
+    let first_gain = fields(&after.unwrap())["rows.gains"].as_slice::<f32>().unwrap()[0];
+    // A refresh that gave up would leave a gain of 0.
+    assert!(first_gain < -0.1, "{first_gain}");
+}
+
+#[test]
 fn the_losss_scale_leaves_matrix_updates_the_same() {
     let config = config().with_epsilon(0.0);
     let [small, usual, large] = [1e-6, 1.0, 1e6]
@@ -229,19 +261,19 @@ fn weight_decay_is_decoupled() {
 
 #[test]
 fn half_precision_trains_even_with_updates_below_its_resolution() {
-    let batch = batch_of(&samples(0, 64), DType::F32, &half_device());
-    let train = |dtype, lr, steps| {
-        let mut optim = NysKronConfig::new().init();
-        let net = (0..steps).fold(cast(Net::new(&half_device()), dtype), |net, _| {
-            optim.step(lr, net.clone(), grads(&net, &batch, 1.0))
-        });
-        assert_eq!(net.head.weight.dtype(), dtype);
-        cast(net, DType::F32).loss(&batch).value().unwrap()
-    };
-    let start = train(DType::F32, 0.0, 0);
-    for dtype in [DType::F16, DType::BF16] {
-        assert!(train(dtype, 0.1, 100) < 0.2 * start);
-        assert_near(&[start - train(dtype, 3e-4, 300)], &[start - train(DType::F32, 3e-4, 300)], 0.1, dtype);
+    for half in [DType::F16, DType::BF16] {
+        let batch = batch_of(&samples(0, 64), DType::F32, &half_device(half));
+        let train = |dtype, lr, steps| {
+            let mut optim = NysKronConfig::new().init();
+            let net = (0..steps).fold(cast(Net::new(&half_device(half)), dtype), |net, _| {
+                optim.step(lr, net.clone(), grads(&net, &batch, 1.0))
+            });
+            assert_eq!(net.head.weight.dtype(), dtype);
+            cast(net, DType::F32).loss(&batch).value().unwrap()
+        };
+        let start = train(DType::F32, 0.0, 0);
+        assert!(train(half, 0.1, 100) < 0.2 * start);
+        assert_near(&[start - train(half, 3e-4, 300)], &[start - train(DType::F32, 3e-4, 300)], 0.1, half);
     }
 }
 

@@ -1,17 +1,21 @@
-//! Reads from the device, on the path that GPUs take. f64 takes it on a CPU too.
+//! Reads from the device. A GPU puts its reviews off, and f64 does so on a CPU too.
 
 use burn::optim::Optimizer;
-use burn::tensor::DType;
+use burn::tensor::{DType, Device};
 use nys_core::internal::host::reads;
 use nys_optim::{NysKron, Space};
 
-use super::config;
-use crate::support::{normals, wide_device};
+use super::{config, restored};
+use crate::support::{device, host, normals, wide_device};
+
+fn device_for(dtype: DType) -> Device {
+    if dtype == DType::F64 { wide_device() } else { device() }
+}
 
 /// Steps on parameters of `shapes`, and returns each step's reads for each parameter. The last parameter's
 /// gradients are NaN in the steps `broken`.
 fn run(optim: &NysKron, shapes: &[[usize; 2]], dtype: DType, steps: u64, broken: &[u64]) -> Vec<Vec<usize>> {
-    let space = Space::new(1, dtype, &wide_device()).unwrap();
+    let space = Space::new(1, dtype, &device_for(dtype)).unwrap();
     let random = |seed, shape: [usize; 2]| space.tensor(normals(seed, shape[0] * shape[1]), shape);
     let mut states = vec![None; shapes.len()];
     let step = |step: u64| {
@@ -35,6 +39,25 @@ fn the_whole_model_waits_once_a_refresh() {
     let waits = counts.iter().map(|step| step.iter().sum::<usize>());
     let steps: Vec<usize> = waits.enumerate().flat_map(|(step, waits)| vec![step; waits]).collect();
     assert_eq!(steps, [1, 2, 4, 8, 16, 32, 64, 96]);
+}
+
+#[test]
+fn a_state_that_is_stored_with_its_review_under_way_resumes_exactly() {
+    for dtype in [DType::F32, DType::F64] {
+        let space = Space::new(1, dtype, &device_for(dtype)).unwrap();
+        let random = |seed| space.tensor(normals(seed, 70 * 90), [70, 90]);
+        let train = |stores: bool| {
+            let optim = config().with_refresh_interval(4).build().unwrap();
+            let (mut weights, mut state) = (random(0), None);
+            for step in 1..11 {
+                (weights, state) = optim.step(0.1, weights, random(step), state);
+                state = state
+                    .map(|state| if stores { restored(&state, space.device(), |_, _| ()) } else { state });
+            }
+            host(weights)
+        };
+        assert_eq!(train(true), train(false), "{dtype:?}");
+    }
 }
 
 #[test]

@@ -6,7 +6,7 @@ pub mod trainer;
 
 use std::process::Command;
 
-use burn::tensor::{Device, Tensor};
+use burn::tensor::{DType, Device, Tensor};
 use nys_core::Seed;
 use nys_core::internal::host::to_host;
 use nys_lab::backend::Backend;
@@ -31,9 +31,13 @@ pub fn wide_device() -> Device {
     }
 }
 
-/// A device for half precision, which `ndarray` lacks, and `wgpu` lacks for bf16.
-pub fn half_device() -> Device {
-    Backend::default().device().unwrap().autodiff()
+/// A device for the half precision `dtype`: the one under test if it has that, else the build's first.
+/// `ndarray` has neither kind, and `wgpu` lacks bf16.
+pub fn half_device(dtype: DType) -> Device {
+    match (std::env::var("NYS_BACKEND").as_deref(), dtype) {
+        (Ok("wgpu"), DType::F16) => device(),
+        _ => Backend::default().device().unwrap().autodiff(),
+    }
 }
 
 pub fn normals(seed: u64, count: usize) -> Vec<f64> {

@@ -8,6 +8,7 @@ pub mod host;
 pub mod products;
 pub mod simd;
 pub mod threads;
+pub mod traffic;
 
 // The first release had these here.
 pub use checks::{check_count, check_decay, check_positive, check_setting, check_size};

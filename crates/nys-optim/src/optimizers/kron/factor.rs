@@ -36,15 +36,15 @@ const WORTHWHILE: f64 = 0.5;
 
 /// A sketch of `F`, the decayed sum of `Z Z'` over a matrix's scaled gradients `Z` (or their transposes).
 #[derive(Debug, Clone)]
-pub(super) struct Factor {
+pub(super) struct Factor<T = Tensor<3>> {
     /// The last eigenvectors, which are also the next test vectors, `[matrices, rank, side]`.
-    pub basis: Tensor<3>,
+    pub basis: T,
     /// `basis F`, `[matrices, rank, side]`.
-    pub products: Tensor<3>,
+    pub products: T,
     /// What whitening adds along each vector, from -1 to 0, `[matrices, rank, 1]`.
-    pub gains: Tensor<3>,
+    pub gains: T,
     /// The trace of `F`, `[matrices, 1, 1]`.
-    pub trace: Tensor<3>,
+    pub trace: T,
 }
 
 /// What a refresh finds for one matrix.
@@ -56,6 +56,17 @@ struct Spectrum {
     values: Vec<f64>,
 }
 
+impl<T> Factor<T> {
+    pub fn map<U>(self, mut change: impl FnMut(T) -> U) -> Factor<U> {
+        Factor {
+            basis: change(self.basis),
+            products: change(self.products),
+            gains: change(self.gains),
+            trace: change(self.trace),
+        }
+    }
+}
+
 impl Factor {
     /// The sketch of nothing, for sides in `space`.
     pub fn new(space: &Space, matrices: usize, rank: Option<usize>, seed: Seed) -> Self {
@@ -63,15 +74,6 @@ impl Factor {
         let basis = random_basis(space, matrices, rank, seed);
         let zeros = |rows| space.tensor(vec![0.0; matrices * rows], [matrices, rows, 1]);
         Self { products: basis.zeros_like(), basis, gains: zeros(rank), trace: zeros(1) }
-    }
-
-    pub fn map(self, change: impl Fn(Tensor<3>) -> Tensor<3>) -> Self {
-        Self {
-            basis: change(self.basis),
-            products: change(self.products),
-            gains: change(self.gains),
-            trace: change(self.trace),
-        }
     }
 
     /// The products over the trace, stacked on the basis, `[matrices, 2 rank, side]`.

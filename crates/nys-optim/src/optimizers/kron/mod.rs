@@ -1,12 +1,14 @@
 //! NysKron: Adam, whitened by Nyström sketches of each matrix's two Kronecker factors. It is not the
 //! paper's.
 //!
-//! A step follows a `Plan`, by the kernel in `host` or by the operations in `tensors`. Now and then
-//! it ends with a `review`.
+//! A step follows a `Plan`. `tensors` states the rule, and runs anywhere. `host` and `cube` are the same rule
+//! as kernels, for a CPU and for a GPU. Now and then a step ends with a `review`.
 
 mod algebra;
 mod config;
 mod constants;
+#[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
+mod cube;
 mod factor;
 mod fields;
 mod format_1;

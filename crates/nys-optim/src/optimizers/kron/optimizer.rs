@@ -118,7 +118,7 @@ impl NysKron {
             self.finish_review(&mut state, shape);
             return (weights, state);
         }
-        let weights = tensors::step(&plan, weights, grad, &mut state);
+        let (weights, mut state) = step_on_device(&plan, weights, grad, state);
         if plan.reviews {
             state.review = Review::Posted(review::post(&state, &self.mailbox));
         }
@@ -131,6 +131,20 @@ impl NysKron {
             Err(error) => log::warn!("NysKron keeps an old sketch: {error}"),
         }
     }
+}
+
+/// A step that reads nothing back: by the GPU kernels where they serve, and otherwise by tensor operations.
+fn step_on_device(
+    plan: &Plan,
+    weights: Tensor<3>,
+    grad: Tensor<3>,
+    mut state: NysKronState,
+) -> (Tensor<3>, NysKronState) {
+    #[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
+    if let Some(job) = super::cube::job(plan, &state) {
+        return super::cube::step(job, weights, grad, state);
+    }
+    (tensors::step(plan, weights, grad, &mut state), state)
 }
 
 impl Optimizer for NysKron {

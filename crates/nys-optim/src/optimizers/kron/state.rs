@@ -64,13 +64,13 @@ impl Review {
 
 /// What turns Adam's update of a matrix into NysKron's.
 #[derive(Debug, Clone)]
-pub(super) struct Whitening {
-    pub rows: Factor,
-    pub columns: Factor,
+pub(super) struct Whitening<T = Tensor<3>> {
+    pub rows: Factor<T>,
+    pub columns: Factor<T>,
     /// The decayed sum of the squared norms of Adam's updates, `[matrices, 1, 1]`.
-    pub adam_energy: Tensor<3>,
+    pub adam_energy: T,
     /// The same for the whitened updates.
-    pub whitened_energy: Tensor<3>,
+    pub whitened_energy: T,
 }
 
 impl NysKronState {
@@ -117,22 +117,27 @@ impl NysKronState {
 
     /// Applies `change` to every tensor.
     pub(super) fn map(self, change: impl Fn(Tensor<3>) -> Tensor<3>) -> Self {
-        let whitening = self.whitening.map(|whitening| Whitening {
-            rows: whitening.rows.map(&change),
-            columns: whitening.columns.map(&change),
-            adam_energy: change(whitening.adam_energy),
-            whitened_energy: change(whitening.whitened_energy),
-        });
         Self {
             review: Review::due_if(self.review.is_pending()),
             momentum: change(self.momentum),
             squares: change(self.squares),
             peaks: self.peaks.map(&change),
             activity: change(self.activity),
-            whitening,
+            whitening: self.whitening.map(|whitening| whitening.map(&change)),
             remainder: self.remainder.map(&change),
             ignored: change(self.ignored.reshape([1, 1, 1])).reshape([1]),
             ..self
+        }
+    }
+}
+
+impl<T> Whitening<T> {
+    pub fn map<U>(self, mut change: impl FnMut(T) -> U) -> Whitening<U> {
+        Whitening {
+            rows: self.rows.map(&mut change),
+            columns: self.columns.map(&mut change),
+            adam_energy: change(self.adam_energy),
+            whitened_energy: change(self.whitened_energy),
         }
     }
 }
