@@ -201,25 +201,46 @@ fn a_closure_that_is_not_deterministic_is_diagnosed() {
     }
 }
 
-#[test]
-fn kinks_that_spoil_the_hessian_are_diagnosed_and_training_goes_on() {
-    let batch = batches(&[4096], &device()).remove(0).0;
+fn wide_relu_net() -> Net {
     let wide = |seed, inputs, outputs| linear(seed, inputs, outputs, DType::F32, &device());
-    let net = Net {
+    Net {
         first: wide(1, INPUTS, 48),
         middle: vec![wide(2, 48, 48)],
         head: wide(3, 48, CLASSES),
         relu: true,
         ..Net::new(&device())
-    };
-    let config = NysSgdConfig::new().with_rank(8);
+    }
+}
+
+/// A step of `NysSgd` on a plain loss, whose curvature is the Hessian. It must lower the loss.
+fn step_by_the_hessian(net: Net, batch: &Batch) -> Report {
     let plain = |net: &Net| {
         CrossEntropyLossConfig::new().init(&device()).forward(net.logits(batch.0.clone()), batch.1.clone())
     };
-    let (after, report) = config.init().step(1.0, net.clone(), plain).unwrap();
-    assert!(report.warning.unwrap().to_string().contains("Gauss-Newton"));
-    assert!(after.loss(&batch).value().unwrap() < report.loss);
-    assert_eq!(config.init().step(1.0, net, |net| net.loss(&batch)).unwrap().1.warning, None);
+    let (after, report) = NysSgdConfig::new().with_rank(8).init().step(1.0, net, plain).unwrap();
+    assert!(after.loss(batch).value().unwrap() < report.loss);
+    report
+}
+
+#[test]
+fn kinks_that_spoil_the_hessian_are_diagnosed_and_training_goes_on() {
+    // With biases of nearly zero, a sample of padding sits on a kink of every unit. So any step crosses them.
+    let mut net = wide_relu_net();
+    net.first.bias = net.first.bias.map(|bias| bias.map(|bias| (bias * 1e-9).detach().require_grad()));
+    let (x, labels) = batches(&[64], &device()).remove(0).0;
+    let batch = (x.slice_fill([0..4, 0..INPUTS], 0.0), labels);
+    assert!(step_by_the_hessian(net, &batch).warning.unwrap().to_string().contains("Gauss-Newton"));
+}
+
+#[test]
+fn many_samples_average_the_kinks_out_whatever_the_rounding() {
+    // Here one very short step misses the kinks by luck, on some backends. Its sketch would lose two directions.
+    let batch = batches(&[4096], &device()).remove(0).0;
+    let report = step_by_the_hessian(wide_relu_net(), &batch);
+    assert_eq!((report.rank, report.warning), (8, None));
+    let by_gauss_newton =
+        NysSgdConfig::new().with_rank(8).init().step(1.0, wide_relu_net(), |net| net.loss(&batch));
+    assert_eq!(by_gauss_newton.unwrap().1.warning, None);
 }
 
 #[test]

@@ -15,6 +15,9 @@ pub(super) const MOST_SHORTENINGS: usize = 9;
 const MOST_LENGTHENINGS: usize = 4;
 /// Once the error has been below this, a rise means that rounding has taken over.
 const USABLE_ERROR: f64 = 0.1;
+/// A shortened step that errs by more than this may only have missed the kinks by luck. So longer steps, which
+/// average over kinks, are tried too. It is the error at which the optimizers warn.
+const TRUSTED_ERROR: f64 = 0.05;
 
 /// A step, and the relative error of a difference with it.
 #[derive(Clone, Copy)]
@@ -46,10 +49,10 @@ pub(super) fn calibrate(
         }
         (long, step) = (short, step / STRIDE);
     }
-    if best.step < first && best.error < USABLE_ERROR {
+    if best.step < first && best.error < TRUSTED_ERROR {
         return Ok(best);
     }
-    // No shorter step was of use, so rounding rules already.
+    // No shorter step was of use, so rounding or kinks rule already.
     let (mut step, mut short) = (first, at_first);
     for _ in 0..MOST_LENGTHENINGS {
         step *= STRIDE;
