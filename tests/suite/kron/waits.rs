@@ -81,12 +81,14 @@ fn gradients_that_are_not_finite_are_counted_with_no_more_waits() {
 fn a_gradient_that_is_not_finite_is_logged() {
     struct Lines(std::sync::Mutex<Vec<String>>);
     impl log::Log for Lines {
-        fn enabled(&self, _: &log::Metadata) -> bool {
-            true
+        fn enabled(&self, metadata: &log::Metadata) -> bool {
+            metadata.target().starts_with("nys")
         }
 
         fn log(&self, record: &log::Record) {
-            self.0.lock().unwrap().push(record.args().to_string());
+            if self.enabled(record.metadata()) {
+                self.0.lock().unwrap().push(record.args().to_string());
+            }
         }
 
         fn flush(&self) {}

@@ -45,8 +45,7 @@ impl<B: FusionBackend + KronStep> KronStep for Fusion<B> {
         let successor = |old: TensorIr| TensorIr::uninit(client.create_empty_handle(), old.shape, old.dtype);
         let after = before.clone().map(successor);
 
-        let mut inputs = before.clone().into_vec();
-        inputs.push(grad.clone());
+        let inputs = [vec![grad.clone()], before.clone().into_vec()].concat();
         let description = CustomOpIr::new("nys_kron_step", &inputs, &after.clone().into_vec());
         let queued = Queued::<B> { job, grad, before, after: after.clone(), backend: PhantomData };
         let mut outputs =
@@ -70,8 +69,9 @@ impl<B: FusionBackend + KronStep> Operation<B::FusionRuntime> for Queued<B> {
         &self,
         handles: &mut HandleContainer<<B::FusionRuntime as FusionRuntime>::FusionHandle>,
     ) -> Result<(), ExecutionError> {
-        let operands = self.before.clone().map(|tensor| handles.get_float_tensor::<B>(&tensor));
+        // In the order of `into_ir` above: if two are one tensor, the later use takes its handle away.
         let grad = handles.get_float_tensor::<B>(&self.grad);
+        let operands = self.before.clone().map(|tensor| handles.get_float_tensor::<B>(&tensor));
         let results = B::kron_step(self.job, grad, operands).into_vec();
         for (output, result) in self.after.clone().into_vec().iter().zip(results) {
             handles.register_float_tensor::<B>(&output.id, result);
