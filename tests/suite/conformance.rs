@@ -9,7 +9,7 @@ use nys_optim::*;
 
 use crate::support::net::*;
 use crate::support::trainer::*;
-use crate::support::{assert_near, device, half_device, host, wide_device};
+use crate::support::{assert_near, device, half_device, host, repeat_tolerance, wide_device};
 
 fn data() -> Vec<(Batch, usize)> {
     batches(&[32, 32, 32], &device())
@@ -299,7 +299,7 @@ fn a_nan_or_infinity_from_any_call_is_stepped_around_or_leaves_all_as_it_was() {
             assert!(matches!(error, Error::NonFinite(_)), "{kind:?}, from call {first}: {error}");
             assert!(floats(&returned) == before && trainer.state() == state, "{kind:?}, from call {first}");
         }
-        assert_eq!(floats(&trainer.train(net, &data, 1)), expected, "{kind:?}");
+        assert_near(&floats(&trainer.train(net, &data, 1)), &expected, repeat_tolerance(), kind);
     }
 }
 

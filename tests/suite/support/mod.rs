@@ -40,6 +40,12 @@ pub fn half_device(dtype: DType) -> Device {
     }
 }
 
+/// How far two runs of one model may differ. Burn's fusion may group a model's operations in another way the
+/// second time, which rounds differently.
+pub fn repeat_tolerance() -> f64 {
+    if std::env::var("NYS_BACKEND").as_deref() == Ok("wgpu") { 1e-6 } else { 0.0 }
+}
+
 pub fn normals(seed: u64, count: usize) -> Vec<f64> {
     Seed::new(seed).normals().take(count).collect()
 }
