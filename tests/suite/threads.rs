@@ -1,7 +1,8 @@
 //! Sharing short jobs between threads.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Barrier, mpsc};
+use std::time::Duration;
 
 use nys_core::internal::threads;
 
@@ -39,10 +40,45 @@ fn a_job_does_not_wait_for_threads_that_are_busy() {
 
 #[test]
 fn a_panic_in_any_share_reaches_the_caller() {
-    for broken in [0, 7] {
-        let job = || threads::for_each(0..8, |share| assert_ne!(share, broken));
-        assert!(std::panic::catch_unwind(job).is_err());
-    }
+    alone(|| {
+        rayon::ThreadPoolBuilder::new().num_threads(2).build_global().unwrap();
+        for panics_on_the_caller in [true, false] {
+            // Neither share ends before both have begun, so a helper takes one.
+            let (both, caller) = (Barrier::new(2), std::thread::current().id());
+            let share = |_| {
+                both.wait();
+                assert_ne!(std::thread::current().id() == caller, panics_on_the_caller);
+            };
+            assert!(std::panic::catch_unwind(|| threads::for_each(0..2, share)).is_err());
+            // The helper must have left, as one that is leaving misses the next job.
+            rayon::broadcast(|_| ());
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    });
+}
+
+#[test]
+fn a_helper_gives_its_thread_back_while_jobs_keep_coming() {
+    alone(|| {
+        rayon::ThreadPoolBuilder::new().num_threads(2).build_global().unwrap();
+        let (joined, nap) =
+            (AtomicBool::new(false), |micros| std::thread::sleep(Duration::from_micros(micros)));
+        // Posts jobs until the join has returned, and says whether it did. That takes some hundred jobs.
+        let post_jobs = || {
+            nap(40_000);
+            (0..20_000).any(|_| {
+                threads::for_each(0..8, |_| nap(100));
+                joined.load(Ordering::Relaxed)
+            })
+        };
+        std::thread::scope(|scope| {
+            let posters = [(); 3].map(|()| scope.spawn(post_jobs));
+            // The first thread is idle after 20 ms, and becomes a helper.
+            rayon::join(|| nap(20_000), || nap(100_000));
+            joined.store(true, Ordering::Relaxed);
+            assert!(posters.into_iter().all(|poster| poster.join().unwrap()));
+        });
+    });
 }
 
 #[test]
@@ -50,7 +86,7 @@ fn work_that_runs_alone_stays_on_its_thread() {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
     pool.install(|| {
         let slow_id = |_| {
-            std::thread::sleep(std::time::Duration::from_millis(1));
+            std::thread::sleep(Duration::from_millis(1));
             std::thread::current().id()
         };
         let (count, ids) = threads::alone(|| (threads::count(), threads::map((0..20).collect(), slow_id)));

@@ -13,6 +13,9 @@ use std::time::{Duration, Instant};
 
 /// How long a helper stays awake for the next job: about the time between the jobs of one step.
 const LINGER: Duration = Duration::from_micros(500);
+/// How long a helper stays at most, however many jobs come. Its thread may be one that rayon lends out while it
+/// waits in someone's `join`, and that cannot return before the helper has left.
+const LONGEST_STAY: Duration = Duration::from_millis(5);
 /// How long the caller polls for a helper's last share before it sleeps: about the longest share.
 const POLL: Duration = Duration::from_micros(200);
 
@@ -99,10 +102,11 @@ fn run_with_help(own_work: impl FnOnce(), helpers_work: &(dyn Fn() + Sync), help
     }
 }
 
-/// Joins each new job, until none has come for a while.
+/// Joins each new job, until none has come for a while or its time is up.
 fn help() {
-    let (mut jobs_seen, mut idle_since) = (0, Instant::now());
-    while idle_since.elapsed() < LINGER {
+    let arrival = Instant::now();
+    let (mut jobs_seen, mut idle_since) = (0, arrival);
+    while idle_since.elapsed() < LINGER && arrival.elapsed() < LONGEST_STAY {
         let posted = JOBS_POSTED.load(Ordering::Acquire);
         if posted != jobs_seen {
             join_newest_job();
