@@ -48,7 +48,8 @@ pub enum Error {
     /// Two calls with the same parameters and batch gave different losses, with dropout off and under one seed.
     #[error(
         "the loss is not deterministic ({first}, then {second}): pick the batch outside the \
-         closure, and draw any noise but dropout's before it"
+         closure, and draw any noise but dropout's before it. Such noise cannot be repeated while \
+         another thread draws random numbers, as a loader's worker does that augments data"
     )]
     NotDeterministic {
         /// The loss of the first call.

@@ -220,10 +220,13 @@ fn the_losss_scale_leaves_matrix_updates_the_same() {
 
 #[test]
 fn a_gradient_that_is_not_finite_counts_as_zero() {
-    for poison in [f64::NAN, f64::INFINITY, 1e30] {
+    // With a phase of 0, the very first gradient is spoilt.
+    for (poison, phase) in [(f64::NAN, 0), (f64::NAN, 1), (f64::INFINITY, 1), (1e30, 1)] {
         let spoilt = |step| structured(step).slice_fill([3..4, 5..6], poison);
         let grads = |bad: &dyn Fn(usize) -> Tensor<2>| {
-            (0..10).map(|step| if step % 3 == 1 { bad(step) } else { structured(step) }).collect::<Vec<_>>()
+            (0..10)
+                .map(|step| if step % 3 == phase { bad(step) } else { structured(step) })
+                .collect::<Vec<_>>()
         };
         let (found, expected) = (grads(&spoilt), grads(&|step| structured(step).zeros_like()));
         assert_eq!(

@@ -51,7 +51,7 @@ impl Destination {
 
     /// Writes what `contents` gives.
     pub fn write(&self, contents: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
-        let fill = |file: File| {
+        let fill = |file: &File| {
             let mut file = BufWriter::new(file);
             contents(&mut file)?;
             file.flush()
@@ -59,10 +59,13 @@ impl Destination {
         match self {
             Self::File(path) => {
                 let (scratch, file) = AtomicFile::create(path).map_err(unwritten)?;
-                fill(file)?;
+                fill(&file)?;
+                // A late error, such as a full disk, reaches only the handle that wrote.
+                file.sync_all()?;
+                drop(file);
                 scratch.commit().map_err(unwritten)
             }
-            Self::Stream(path) => fill(File::options().write(true).open(path)?),
+            Self::Stream(path) => fill(&File::options().write(true).open(path)?),
         }
     }
 }
