@@ -7,7 +7,8 @@ use std::thread::ThreadId;
 use burn::data::dataloader::DataLoaderBuilder;
 use burn::data::dataset::{Dataset, DatasetError};
 use burn::module::{Module, Param};
-use burn::tensor::Tensor;
+use burn::nn::BatchNormConfig;
+use burn::tensor::{DType, Tensor};
 use nys_optim::*;
 
 use crate::learner::{Item, Loader, Stack, epochs, items, launch};
@@ -94,6 +95,21 @@ fn newton_cg_leaves_batch_norm_with_the_datas_statistics() {
     // Scale and shift come first, then the two statistics.
     let expected = host(of_batch(&data[0]) + of_batch(&data[1]));
     assert_near(&floats(&net.norm)[2 * HIDDEN..], &expected, 1e-3, "mean and variance");
+}
+
+#[test]
+fn newton_cg_leaves_no_negative_variance_for_an_input_that_never_varies() {
+    for seed in 0..12 {
+        let (x, _) = batch_of(&samples(seed, 64), DType::F32, &device());
+        let x = x.slice_fill([0..64, 0..1], 0.0);
+        let norm = BatchNormConfig::new(INPUTS).with_momentum(0.003).init(&device());
+        let (norm, _) = NysNewtonCgConfig::new()
+            .init()
+            .step(norm, |norm| Loss::squared_error(norm.forward(x.clone()), x.clone() * 2.0))
+            .unwrap();
+        let variance = host(norm.running_var.value())[0];
+        assert!((0.0..0.05).contains(&variance), "seed {seed}: {variance}");
+    }
 }
 
 type Number = Param<Tensor<1>>;

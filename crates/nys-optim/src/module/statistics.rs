@@ -52,8 +52,8 @@ impl Statistics {
     }
 
     /// A copy of `model` with these statistics.
-    pub fn write<M: Module>(mut self, model: &M) -> M {
-        isolated(model).map(&mut self)
+    pub fn write<M: Module>(self, model: &M) -> M {
+        isolated(model).map(&mut Writer { statistics: self, path: Vec::new() })
     }
 }
 
@@ -65,9 +65,28 @@ impl ModuleVisitor for Statistics {
     }
 }
 
-impl ModuleMapper for Statistics {
+struct Writer {
+    statistics: Statistics,
+    /// The names of the fields that lead to the one being written.
+    path: Vec<String>,
+}
+
+impl ModuleMapper for Writer {
+    fn enter_module(&mut self, name: &str, _container_type: &str) {
+        self.path.push(name.into());
+    }
+
+    fn exit_module(&mut self, _name: &str, _container_type: &str) {
+        self.path.pop();
+    }
+
     fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
-        let Some(values) = self.0.get(&param.id) else { return param };
+        let Some(mut values) = self.statistics.0.get(&param.id).cloned() else { return param };
+        // Rounding can take the limit of a variance below zero. Only its name tells it from a mean.
+        let is_variance = |name: &String| name.split('_').any(|word| word == "var" || word == "variance");
+        if self.path.last().is_some_and(is_variance) {
+            values = values.clamp_min(0.0);
+        }
         // Added to zeros like the old tensor, they take on its autodiff settings.
         param.map(|old| old.zeros_like() + values.clone().reshape(old.dims()))
     }
