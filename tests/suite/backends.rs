@@ -144,17 +144,11 @@ fn data_parallel_replicas_match_one_device_on_the_joined_batch() {
 fn no_replica_waits_for_ever() {
     alone(|| {
         let wgpu = devices()[2].clone();
-        let run = |items: Vec<Item>, stops_early: bool| {
+        let run = |items: Vec<Item>, stops_early: bool, folder: &std::path::Path| {
             let config = DistributedConfig { all_reduce_op: ReduceOperation::Mean };
             let strategy = Some(ExecutionStrategy::ddp(vec![wgpu.clone(), wgpu.clone()], config));
             let plan = Plan { epochs: 3, strategy, replicas: Some(2), stops_early, ..Plan::default() };
-            launch(
-                false,
-                Net::new(&wgpu),
-                tempfile::tempdir().unwrap().path(),
-                &load(items, 16, &wgpu, None),
-                plan,
-            )
+            launch(false, Net::new(&wgpu), folder, &load(items, 16, &wgpu, None), plan)
         };
         // The second replica has two batches, and the first only one.
         let mut broken = items(33);
@@ -173,9 +167,16 @@ fn no_replica_waits_for_ever() {
             for batch in steps {
                 (expected, _) = optim.step(1.0, expected, |net| net.loss(batch)).unwrap();
             }
-            let (net, _) = run(items(33), stops_early).unwrap();
+            let [good, bad] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+            let (net, _) = run(items(33), stops_early, good.path()).unwrap();
             assert_near(&floats(&net), &floats(&expected), 5e-3, stops_early);
-            assert!(matches!(run(broken.clone(), stops_early).unwrap_err().error, Error::NonFinite(_)));
+            if stops_early {
+                // The first replica writes the checkpoint, and it has missed the last step.
+                let stored = Net::new(&wgpu).load_file(good.path().join("checkpoint/model-2"));
+                assert_eq!(floats(&stored), floats(&net));
+            }
+            let error = run(broken.clone(), stops_early, bad.path()).unwrap_err().error;
+            assert!(matches!(error, Error::NonFinite(_)));
         }
     });
 }

@@ -114,12 +114,15 @@ impl<M: Module, B: Send, O> Module for NysModel<M, B, O> {
         Self { model: self.model.materialize(), ..self }
     }
 
+    // A checkpoint is made through these two. It must hold the weights that go with the optimizer's state, also
+    // if this replica has missed the last steps.
     fn visit<V: ModuleVisitor>(&self, visitor: &mut V) {
-        self.model.visit(visitor);
+        self.run.newest(&self.model).as_ref().unwrap_or(&self.model).visit(visitor);
     }
 
     fn map<T: ModuleMapper>(self, mapper: &mut T) -> Self {
-        Self { model: self.model.map(mapper), ..self }
+        let model = self.run.newest(&self.model).unwrap_or(self.model);
+        Self { model: model.map(mapper), run: self.run }
     }
 }
 

@@ -33,6 +33,8 @@ struct Attendance {
     /// When the last pass ended.
     last_pass: Instant,
     meetings: u64,
+    /// Whether a meeting has gone ahead without a replica.
+    has_warned: bool,
     /// The result of the last meeting that had one, `[dim]`.
     weights: Option<Tensor<1>>,
 }
@@ -69,6 +71,7 @@ impl Replicas {
             busy: 0,
             last_pass: Instant::now(),
             meetings: 0,
+            has_warned: false,
             weights: None,
         };
         Arc::new(Self { attendance: Mutex::new(attendance), changed: Condvar::new() })
@@ -107,6 +110,7 @@ impl Replicas {
                 self.changed.wait_timeout(attendance, POLL).unwrap_or_else(PoisonError::into_inner).0;
         }
         if attendance.meetings == meeting {
+            attendance.warn_of_absence();
             (attendance.waiting, attendance.meetings) = (0, meeting + 1);
             attendance.weights = lead(attendance.weights.as_ref()).or(attendance.weights.take());
             attendance.last_pass = Instant::now();
@@ -116,6 +120,18 @@ impl Replicas {
 }
 
 impl Attendance {
+    fn warn_of_absence(&mut self) {
+        if self.waiting < self.running && !self.has_warned {
+            self.has_warned = true;
+            log::warn!(
+                "a step goes ahead with {} of {} replicas, after waiting {PATIENCE:?} for the others. They may \
+                 have fewer batches or a slow loader, or `with_replicas` may count too many",
+                self.waiting,
+                self.running
+            );
+        }
+    }
+
     fn expects_more(&self) -> bool {
         self.waiting < self.running && (self.busy > 0 || self.last_pass.elapsed() < PATIENCE)
     }
