@@ -190,3 +190,24 @@ fn one_sided_products_save_passes_only_where_they_are_exact_enough() {
     });
     assert!(calls_a_product(straight.unwrap(), x.transpose() * &x * (2.0 / 256.0)) < 1.5);
 }
+
+#[test]
+fn one_sided_products_serve_a_relu_network_whose_kinks_limit_both_kinds() {
+    let (net, (x, labels)) = (Net { relu: true, ..Net::new(&device()) }, samples(3, 2048));
+    // Parts step to opposite sides in turn, so each half of the samples is seen from one side alone.
+    let half = |at: usize| (x.subrows(1024 * at, 1024).to_owned(), labels[1024 * at..][..1024].to_vec());
+    let data: Vec<_> = (0..8).map(|at| (batch_of(&half(at % 2), DType::F32, &device()), 1024)).collect();
+    let calls = std::cell::Cell::new(0);
+    let counted = |net: &Net, batch: &Batch| {
+        calls.set(calls.get() + 1);
+        net.loss(batch)
+    };
+    let mut curvature = ModuleCurvature::over(&net, &data, counted).unwrap();
+    let expected = gauss_newton(&net, &x, softmax_hessian);
+    let vectors = gaussian(4, 4, expected.nrows());
+    calls.set(0);
+    let found = host(curvature.apply(upload(&vectors, DType::F32, &device())).unwrap());
+    assert_near(&found, &entries(&(&vectors * &expected)), 1e-2, "products");
+    // A central product takes three calls.
+    assert!(calls.get() < 2 * vectors.nrows() * data.len(), "{} calls", calls.get());
+}
