@@ -17,6 +17,7 @@ mod labelled_lines;
 mod learner;
 mod libsvm;
 mod linear;
+mod loaders;
 mod networks;
 mod patterns;
 mod precision;

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use burn::module::Module;
+use burn::module::{Module, Param};
 use burn::nn::{Dropout, DropoutConfig, Linear};
 use burn::tensor::{DType, Distribution, Tensor};
 use nys_optim::*;
@@ -126,14 +126,43 @@ fn dropout_regularises_as_its_closed_form_says() {
             Loss::squared_error(model.linear.forward(model.dropout.forward(x.clone())), y.clone())
         };
         device().seed(0);
-        let model = Dropped {
-            dropout: DropoutConfig::new(0.5).init(),
-            linear: crate::tuning::zeros(3, DType::F32, &device()),
-        };
-        let (by_newton, _) = NysNewtonCgConfig::new().init().fit(model.clone(), &data, 12, loss).unwrap();
-        let (by_svrg, _) = NysSvrgConfig::new().init().fit(1.0, model, &data, 12, loss).unwrap();
-        assert_near(&floats(&by_newton), &expected, 0.15, "Newton-CG");
-        assert_near(&floats(&by_svrg), &expected, 0.15, "SVRG");
+        // From 0.7 and from 1, the loss without dropout rises on the way.
+        for start in [0.0, 0.7, 1.0, 3.0] {
+            let weight =
+                Param::from_tensor(upload(&truth, DType::F32, &device()).mul_scalar(start).autodiff());
+            let model =
+                Dropped { dropout: DropoutConfig::new(0.5).init(), linear: Linear { weight, bias: None } };
+            let (by_newton, _) = NysNewtonCgConfig::new().init().fit(model.clone(), &data, 12, loss).unwrap();
+            let (by_svrg, _) = NysSvrgConfig::new().init().fit(1.0, model, &data, 12, loss).unwrap();
+            assert_near(&floats(&by_newton), &expected, 0.15, ("Newton-CG", start));
+            assert_near(&floats(&by_svrg), &expected, 0.15, ("SVRG", start));
+        }
+    });
+}
+
+#[test]
+fn svrg_keeps_its_step_when_dropout_is_all_that_moves_the_loss() {
+    alone(|| {
+        device().seed(0);
+        let (mut net, mut optim) = (Net::new(&device()).with_dropout(0.3), NysSvrgConfig::new().init());
+        let (data, mut reports) = (batches(&[32; 8], &device()), Vec::new());
+        for _ in 0..30 {
+            let report;
+            (net, report) = optim.epoch(1.0, net, &data, Net::loss).unwrap();
+            reports.push(report);
+        }
+        assert!(reports.iter().filter(|report| report.undone).count() <= 3, "{reports:?}");
+        // Outside the sketch, the gradient is multiplied by this.
+        let rate = |report: &Report| report.step_size / report.damping;
+        assert!(rate(&reports[29]) > 0.1 * rate(&reports[0]), "{reports:?}");
+        // What it reports is the loss with dropout.
+        let with_dropout = |(batch, _): &(Batch, usize)| net.loss(batch).value().unwrap();
+        let expected = data.iter().cycle().take(40).map(with_dropout).sum::<f64>() / 40.0;
+        let found = reports[26..].iter().map(|report| report.loss).sum::<f64>() / 4.0;
+        assert!(
+            (found - expected).abs() < 0.5 * (expected - net.score(&data)),
+            "{found}, and not {expected}"
+        );
     });
 }
 

@@ -13,10 +13,10 @@ use nys_core::{Error, Result};
 
 use super::checkpoint_adapter::{CheckpointAdapter, Method};
 use super::replicas::Replicas;
-use crate::module::batches::{Part, PartSource, TYPICAL_BATCH};
 use crate::module::isolate::isolated;
 use crate::module::layout::{Layout, Leaves};
 use crate::module::loss::Loss;
+use crate::module::parts::{Part, PartSource, TYPICAL_BATCH};
 use crate::whole_model::finite::unless_overflow;
 use crate::whole_model::objective::{Evaluation, mean};
 use crate::whole_model::report::{Report, StepError, StepResult};

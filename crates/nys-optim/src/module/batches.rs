@@ -1,7 +1,8 @@
 //! Sources of batches.
 
-use burn::tensor::Device;
-use nys_core::{Result, Seed};
+use std::ops::Range;
+
+use nys_core::Seed;
 
 use crate::whole_model::objective::Pass;
 
@@ -22,6 +23,13 @@ pub trait Batches {
     /// The same data, for passes that must not wait for those over `self`. Optimizers open a pass while
     /// another is half read. The default, `None`, says that this is safe.
     fn independent_copy(&self) -> Option<Box<dyn Batches<Batch = Self::Batch> + '_>> {
+        None
+    }
+
+    /// The samples whose indices are in `range`, as an independent data set. Optimizers use it to read part of a
+    /// pass. The default, `None`, suits data whose order depends on the seed alone.
+    fn subset(&self, range: Range<usize>) -> Option<Box<dyn Batches<Batch = Self::Batch> + '_>> {
+        let _ = range;
         None
     }
 }
@@ -81,57 +89,10 @@ impl<B: Clone> Batches for std::sync::Arc<dyn burn::data::dataloader::DataLoader
     }
 
     fn independent_copy(&self) -> Option<Box<dyn Batches<Batch = B> + '_>> {
-        Some(Box::new(self.slice(0, self.num_items())))
-    }
-}
-
-/// Self-tuning prices a batch of unknown size at this many samples.
-pub(crate) const TYPICAL_BATCH: usize = 128;
-
-/// A batch, or one device's shard of it.
-#[derive(Clone)]
-pub(crate) struct Part<B> {
-    pub batch: B,
-    pub samples: usize,
-    /// Where its tensors are, if not beside the model.
-    pub device: Option<Device>,
-}
-
-/// Batches of any type, each as its parts.
-pub(crate) struct PartSource<'a, B> {
-    pub samples: usize,
-    pub pass: Box<dyn Fn(Seed) -> Pass<'a, Vec<Part<B>>> + 'a>,
-}
-
-impl<'a, B: Clone + 'a> PartSource<'a, B> {
-    pub fn new(data: &'a (impl Batches<Batch = B> + ?Sized)) -> Self {
-        let whole = |(batch, samples)| (vec![Part { batch, samples, device: None }], samples);
-        let pass = move |seed| -> Pass<'a, _> {
-            let filled = data.pass(seed).filter(|item| !matches!(item, Ok((_, 0))));
-            Box::new(filled.map(move |item| item.map(whole)))
-        };
-        Self { samples: data.samples(), pass: Box::new(pass) }
+        self.subset(0..self.num_items())
     }
 
-    /// A data set of one batch.
-    pub fn single(parts: Vec<Part<B>>) -> Self {
-        let samples = parts.iter().map(|part| part.samples).sum();
-        Self { samples, pass: Box::new(move |_| Box::new(std::iter::once(Ok((parts.clone(), samples))))) }
-    }
-}
-
-impl<B> PartSource<'_, B> {
-    /// The first parts of a pass that hold at least `samples` samples.
-    pub fn take(&self, samples: usize, seed: Seed) -> Result<Vec<Part<B>>> {
-        let (mut parts, mut seen) = (Vec::new(), 0);
-        for item in (self.pass)(seed) {
-            let (batch, count) = item?;
-            parts.extend(batch);
-            seen += count;
-            if seen >= samples {
-                break;
-            }
-        }
-        Ok(parts)
+    fn subset(&self, range: Range<usize>) -> Option<Box<dyn Batches<Batch = B> + '_>> {
+        Some(Box::new(self.slice(range.start, range.end)))
     }
 }

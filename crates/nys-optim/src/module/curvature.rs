@@ -6,13 +6,14 @@ use burn::module::Module;
 use burn::tensor::Tensor;
 use nys_core::{Curvature, Result, Seed, Space};
 
-use super::batches::{Batches, Part, PartSource};
+use super::batches::Batches;
 use super::differences::DifferenceCurvature;
 use super::evaluator::Evaluator;
 use super::isolate::isolated;
 use super::layout::Layout;
 use super::loss::Loss;
 use super::nested_passes::NestedPasses;
+use super::parts::{Part, PartSource};
 use crate::whole_model::stream::Randomness;
 
 /// The Hessian or the Gauss-Newton matrix of a module's loss: the closure's [`Loss`] decides which.

@@ -9,11 +9,11 @@ use burn::tensor::Tensor;
 use nys_core::internal::products::dot;
 use nys_core::{Curvature, Error, Result, Seed, Space};
 
-use super::batches::Part;
 use super::calibration::{Calibration, MOST_SHORTENINGS, STRIDE, calibrate, relative_error};
 use super::evaluator::{Call, Evaluator};
 use super::layout::Leaves;
 use super::loss::OutputLoss;
+use super::parts::Part;
 use crate::whole_model::finite::{check_finite, finite, unless_overflow};
 use crate::whole_model::objective::no_samples;
 

@@ -8,11 +8,11 @@ use burn::tensor::Tensor;
 use nys_core::internal::products::dot;
 use nys_core::{Error, Result, Seed};
 
-use super::batches::Part;
 use super::dropout::without_dropout;
 use super::isolate::isolated;
 use super::layout::{Layout, Leaves};
 use super::loss::Loss;
+use super::parts::Part;
 use super::seeding::Seeder;
 use crate::whole_model::objective::Evaluation;
 use crate::whole_model::stream::{Draws, Randomness};

@@ -5,6 +5,7 @@
 //! the loader, which has its own workers and shares the data set.
 
 use std::cell::{Cell, OnceCell};
+use std::ops::Range;
 
 use nys_core::Seed;
 
@@ -49,6 +50,10 @@ impl<D: Batches + ?Sized> Batches for NestedPasses<'_, D> {
             None => self.data.pass(seed),
         };
         Box::new(OpenPass { pass, open: &self.open })
+    }
+
+    fn subset(&self, range: Range<usize>) -> Option<Box<dyn Batches<Batch = D::Batch> + '_>> {
+        self.data.subset(range)
     }
 }
 

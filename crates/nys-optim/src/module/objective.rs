@@ -7,13 +7,14 @@ use burn::module::Module;
 use burn::tensor::Tensor;
 use nys_core::{Curvature, Result, Seed};
 
-use super::batches::{Part, PartSource};
 use super::differences::DifferenceCurvature;
 use super::evaluator::{Call, Evaluator};
 use super::layout::Leaves;
+use super::parts::{Part, PartSource};
 use super::statistics::Statistics;
 use crate::whole_model::finite::check_finite;
 use crate::whole_model::objective::{Evaluation, Objective, Pass, Sample, mean, no_samples};
+use crate::whole_model::penalised::MayDrop;
 use crate::whole_model::stream::{Draws, Randomness};
 
 /// Only `gradient` and `gradient_change` are training passes, which move running statistics.
@@ -111,6 +112,32 @@ impl<'a, M: Module, B: Clone> ModuleObjective<'a, M, B> {
     }
 }
 
+impl<M: Module, B: Clone> MayDrop for ModuleObjective<'_, M, B> {
+    fn with_dropout(&self, weights: &Tensor<1>, masks: Seed) -> Result<Option<(Evaluation, f64)>> {
+        if self.randomness().draws != Some(Draws::Dropout) {
+            return Ok(None);
+        }
+        let (mut calls, mut variance) = (0, 0.0);
+        let mut new_masks = || {
+            calls += 1;
+            Call::Train(masks.child(calls))
+        };
+        // Each part runs twice, and the two losses' difference shows how much they vary.
+        let mut evaluate = |part: &Part<B>| -> Result<(Evaluation, usize)> {
+            let found = self.evaluator.evaluate(weights, part, new_masks())?.0;
+            let again = self.evaluator.forward(weights, part, new_masks(), Leaves::Constant)?.0.value()?;
+            let share = part.samples as f64 / self.data.samples as f64;
+            variance += (share * (found.loss - again)).powi(2) / 2.0;
+            Ok((found, part.samples))
+        };
+        let found = mean(self.batches(masks).map(|item| {
+            let (parts, samples) = item?;
+            Ok((mean(parts.iter().map(&mut evaluate))?, samples))
+        }))?;
+        Ok(Some((found, variance.sqrt())))
+    }
+}
+
 impl<M: Module, B: Clone> Objective for ModuleObjective<'_, M, B> {
     type Batch = Vec<Part<B>>;
 
@@ -175,7 +202,7 @@ impl<M: Module, B: Clone> Objective for ModuleObjective<'_, M, B> {
     ) -> Result<Box<dyn Curvature + 'b>> {
         let parts = match sample {
             Sample::All => self.data.take(usize::MAX, seed)?,
-            Sample::Random(samples) => self.data.take(samples, seed)?,
+            Sample::Random(samples) => self.data.sample(samples, seed)?,
             Sample::Batch(parts) => parts.clone(),
         };
         Ok(Box::new(DifferenceCurvature::new(self.evaluator.clone(), weights.clone(), parts, seed)?))

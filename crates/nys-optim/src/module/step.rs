@@ -4,11 +4,11 @@ use burn::module::Module;
 use burn::tensor::Tensor;
 use nys_core::Result;
 
-use super::batches::PartSource;
 use super::evaluator::Evaluator;
 use super::layout::Layout;
 use super::loss::Loss;
 use super::objective::ModuleObjective;
+use super::parts::PartSource;
 use crate::whole_model::budget::check_budget;
 use crate::whole_model::penalised::PenalisedObjective;
 use crate::whole_model::report::{Report, StepError, StepResult};
@@ -36,7 +36,8 @@ impl<S: State> StateStore<S> {
             check_budget(settings, &space, settings.rank.unwrap_or(1))?;
             let evaluator = Evaluator::new(model.clone(), layout, self.randomness, loss);
             let objective = ModuleObjective::new(evaluator, data);
-            let problem = PenalisedObjective::new(&objective, settings, space.clone())?;
+            let mut problem = PenalisedObjective::new(&objective, settings, space.clone())?;
+            problem.module = Some(&objective);
             let (weights, report) = self
                 .transact(&signature, &space, |state| checked(&problem, work(state, &problem, weights)?))?;
             self.randomness = objective.randomness();

@@ -18,9 +18,21 @@ const ROUNDING: f64 = 8.0;
 /// or by this share of it, as cancellation in badly scaled data goes far above f64's epsilon.
 const SMALLEST_NOISE: f64 = 1e-10;
 
+/// A loss with dropout may vary by this many standard errors: three of the difference of two such losses.
+const DROPOUT_ERRORS: f64 = 3.0 * std::f64::consts::SQRT_2;
+
+/// An objective whose steps may have dropout, which its full gradient leaves out.
+pub(crate) trait MayDrop {
+    /// The whole data set's loss and gradient with dropout, and that loss's standard error. `None` if there is no
+    /// dropout. No two calls may have the same `masks`.
+    fn with_dropout(&self, weights: &Tensor<1>, masks: Seed) -> Result<Option<(Evaluation, f64)>>;
+}
+
 /// What an algorithm works on. Variables of this type are named `problem`.
 pub(crate) struct PenalisedObjective<'a, O> {
     pub objective: &'a O,
+    /// The same objective, if it is a module.
+    pub module: Option<&'a dyn MayDrop>,
     pub settings: &'a Settings,
     pub space: Space,
     pub cost: Cost,
@@ -48,6 +60,7 @@ impl<'a, O: Objective> PenalisedObjective<'a, O> {
         let cost = objective.cost(space.dim());
         Ok(Self {
             objective,
+            module: None,
             settings,
             space,
             cost,
@@ -80,9 +93,23 @@ impl<'a, O: Objective> PenalisedObjective<'a, O> {
     }
 
     pub fn full_gradient(&self, weights: &Tensor<1>, seed: Seed) -> Result<Point> {
+        self.point(weights, self.objective.full_gradient(weights, seed)?)
+    }
+
+    /// SVRG's snapshot at `weights`. Its loss and its gradient's norm have dropout, as the steps do. The gradient
+    /// itself has none: it must be the mean of the batches' gradients there, which are compared with it.
+    pub fn snapshot(&self, weights: &Tensor<1>, seed: Seed, masks: Seed) -> Result<Point> {
+        let plain = self.full_gradient(weights, seed)?;
+        let Some(module) = self.module else { return Ok(plain) };
+        let Some((found, error)) = module.with_dropout(weights, masks)? else { return Ok(plain) };
+        self.allow_for_noise(DROPOUT_ERRORS * error);
+        Ok(Point { gradient: plain.gradient, ..self.point(weights, found)? })
+    }
+
+    /// Counts and penalises what a pass over all the data has `found`.
+    fn point(&self, weights: &Tensor<1>, found: Evaluation) -> Result<Point> {
         self.count(|counts| counts.full += 1);
-        let Evaluation { loss, gradient } =
-            self.penalise(self.objective.full_gradient(weights, seed)?, weights)?;
+        let Evaluation { loss, gradient } = self.penalise(found, weights)?;
         let gradient_norm = finite(dot(&gradient, &gradient)?, "gradient")?.sqrt();
         Ok(Point { weights: weights.clone(), loss, gradient, gradient_norm })
     }

@@ -12,6 +12,7 @@ pub(crate) enum Stream {
     FullPass = 4,
     Snapshot = 5,
     Smoothness = 6,
+    SnapshotMasks = 7,
 }
 
 impl Stream {

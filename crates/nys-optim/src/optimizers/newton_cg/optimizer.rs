@@ -9,8 +9,9 @@ use nys_core::{Result, Seed};
 
 use super::config::NysNewtonCgConfig;
 use super::state::NewtonState;
-use crate::module::batches::{Batches, Part, PartSource, TYPICAL_BATCH};
+use crate::module::batches::Batches;
 use crate::module::loss::Loss;
+use crate::module::parts::{Part, PartSource, TYPICAL_BATCH};
 use crate::whole_model::objective::Objective;
 use crate::whole_model::progress::repeat;
 use crate::whole_model::record::record_methods;

@@ -9,9 +9,10 @@ use nys_core::Result;
 
 use super::config::NysSgdConfig;
 use super::state::SgdState;
-use crate::module::batches::{Batches, Part, PartSource, TYPICAL_BATCH};
+use crate::module::batches::Batches;
 use crate::module::loss::Loss;
 use crate::module::nested_passes::NestedPasses;
+use crate::module::parts::{Part, PartSource, TYPICAL_BATCH};
 use crate::whole_model::objective::{Evaluation, Objective};
 use crate::whole_model::record::record_methods;
 use crate::whole_model::report::{Report, StepResult};
@@ -81,7 +82,7 @@ impl NysSgd {
     ) -> StepResult<M> {
         let batch = vec![Part { batch: batch.clone(), samples: TYPICAL_BATCH, device: None }];
         let data = NestedPasses::new(data);
-        self.step_parts(lr, model, PartSource::new(&data), batch, None, |model, batch| {
+        self.step_parts(lr, model, PartSource::for_one_call(&data), batch, None, |model, batch| {
             loss(model, batch).into()
         })
     }

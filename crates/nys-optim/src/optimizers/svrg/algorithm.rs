@@ -4,7 +4,7 @@ use burn::tensor::Tensor;
 use nys_core::{Error, Result};
 
 use super::config::{NysSvrgConfig, Snapshot};
-use super::state::SvrgState;
+use super::state::{Reason, SvrgState};
 use crate::burnpack::unusable;
 use crate::whole_model::objective::Objective;
 use crate::whole_model::penalised::{PenalisedObjective, Point};
@@ -69,13 +69,25 @@ impl SvrgState {
         weights: Tensor<1>,
         count: usize,
     ) -> Result<(Tensor<1>, Report)> {
-        self.attach(problem, &weights)?;
         let order = problem.seed(Stream::BatchOrder, self.counters.epochs);
         let passes = 0..config.epoch_steps.unwrap_or(1) as u64;
         let batches = passes.flat_map(|pass| problem.objective.batches(order.child(pass)));
-        let (epochs, skipped) = (self.counters.epochs, self.counters.position);
-        let result = self.run(config, problem, lr, weights, batches.skip(skipped).take(count))?;
-        if self.counters.epochs == epochs && self.counters.position - skipped < count {
+        self.steps_on(config, problem, lr, weights, count, batches.skip(self.counters.position))
+    }
+
+    /// Takes up to `count` steps of the current epoch on `batches`, and fails if they run out first.
+    pub fn steps_on<O: Objective>(
+        &mut self,
+        config: &NysSvrgConfig,
+        problem: &PenalisedObjective<O>,
+        lr: f64,
+        weights: Tensor<1>,
+        count: usize,
+        batches: impl Iterator<Item = Result<(O::Batch, usize)>>,
+    ) -> Result<(Tensor<1>, Report)> {
+        let (epochs, position) = (self.counters.epochs, self.counters.position);
+        let result = self.run(config, problem, lr, weights, batches.take(count))?;
+        if self.counters.epochs == epochs && self.counters.position - position < count {
             return Err(Error::Data(format!(
                 "a pass ended after {} of the {} samples that it should hold",
                 self.counters.samples,
@@ -97,8 +109,7 @@ impl SvrgState {
                 return Ok(());
             }
         }
-        let seed = problem.seed(Stream::FullPass, self.counters.epochs);
-        self.snapshot = Some(problem.full_gradient(weights, seed)?);
+        self.snapshot = Some(self.counters.snapshot(problem, weights, Reason::NewWeights)?);
         self.counters.progress = Progress::default();
         self.rewind();
         Ok(())

@@ -5,7 +5,7 @@ use burn::tensor::Tensor;
 use nys_core::Result;
 
 use super::config::NysSvrgConfig;
-use super::state::SvrgState;
+use super::state::{Reason, SvrgState};
 use crate::tuning::cost::svrg_epoch_cost;
 use crate::tuning::request::{CURVATURE_SAMPLES, SketchRequest};
 use crate::tuning::step::smoothness;
@@ -103,17 +103,17 @@ impl SvrgState {
     ) -> Result<(Point, bool)> {
         let counters = &mut self.counters;
         counters.epochs += 1;
-        let seed = problem.seed(Stream::FullPass, counters.epochs);
-        let after = candidate.map(|weights| problem.full_gradient(&weights, seed)).transpose();
+        let after =
+            candidate.map(|weights| counters.snapshot(problem, &weights, Reason::EndOfEpoch)).transpose();
         let after = if config.auto_step { unless_overflow(after)?.flatten() } else { after? };
         let is_good = |after: &Point, before: &Point| {
             !config.auto_step || after.loss <= before.loss + problem.noise(before.loss)
         };
         let (point, undone) = match after {
             Some(after) if is_good(&after, &before) => (after, false),
-            // Dropout or new data may be the cause, so both are compared under the same conditions.
+            // Noise or new data may be the cause, so the old snapshot is measured again.
             after => {
-                let before_again = problem.full_gradient(&before.weights, seed)?;
+                let before_again = counters.snapshot(problem, &before.weights, Reason::SecondLook)?;
                 match after {
                     Some(after) if is_good(&after, &before_again) => (after, false),
                     _ => (before_again, true),

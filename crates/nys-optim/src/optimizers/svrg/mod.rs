@@ -3,6 +3,7 @@
 mod algorithm;
 mod config;
 mod guard;
+mod on_data;
 pub(crate) mod optimizer;
 mod state;
 

@@ -9,10 +9,12 @@ use nys_core::Result;
 use nys_core::internal::checks::check_count;
 
 use super::config::NysSvrgConfig;
+use super::on_data::Steps;
 use super::state::SvrgState;
-use crate::module::batches::{Batches, PartSource};
+use crate::module::batches::Batches;
 use crate::module::loss::Loss;
 use crate::module::nested_passes::NestedPasses;
+use crate::module::parts::PartSource;
 use crate::whole_model::objective::Objective;
 use crate::whole_model::progress::repeat;
 use crate::whole_model::record::record_methods;
@@ -44,6 +46,14 @@ pub struct NysSvrg {
     pub(crate) store: StateStore<SvrgState>,
 }
 
+/// How far a call goes.
+#[derive(Clone, Copy)]
+enum Span {
+    Steps(usize),
+    /// To the end of an epoch, on data that `fit` keeps for all its epochs.
+    EpochOfFit,
+}
+
 impl NysSvrgConfig {
     /// The optimizer.
     pub fn init(&self) -> NysSvrg {
@@ -65,8 +75,9 @@ impl NysSvrg {
         mut loss: impl FnMut(&M, &B) -> L,
     ) -> StepResult<M> {
         let data = &NestedPasses::new(data);
+        let epoch = |model| self.steps_over(lr, model, data, Span::EpochOfFit, &mut loss);
         match check_count("max_epochs", max_epochs) {
-            Ok(()) => repeat(model, max_epochs, |model| self.epoch(lr, model, data, &mut loss)),
+            Ok(()) => repeat(model, max_epochs, epoch),
             Err(error) => Err(StepError::new(model, error)),
         }
     }
@@ -85,21 +96,38 @@ impl NysSvrg {
     }
 
     /// Takes `count` steps, or fewer if the epoch ends, to checkpoint in mid-epoch say. The next call
-    /// skips the batches that were used.
+    /// goes on with the samples that were not used.
+    ///
+    /// A `DataLoader` cannot go on with its shuffle. So each call reads the next range of its data set, and shuffles
+    /// within that. If the data set is sorted, shuffle it once first, with Burn's `ShuffledDataset`.
     pub fn steps<M: Module, B: Clone, L: Into<Loss>>(
         &mut self,
         lr: LearningRate,
         model: M,
         data: &(impl Batches<Batch = B> + ?Sized),
         count: usize,
+        loss: impl FnMut(&M, &B) -> L,
+    ) -> StepResult<M> {
+        self.steps_over(lr, model, &NestedPasses::new(data), Span::Steps(count), loss)
+    }
+
+    fn steps_over<M: Module, B: Clone, L: Into<Loss>>(
+        &mut self,
+        lr: LearningRate,
+        model: M,
+        data: &impl Batches<Batch = B>,
+        span: Span,
         mut loss: impl FnMut(&M, &B) -> L,
     ) -> StepResult<M> {
         let config = &self.config;
+        let (source, count, reshuffles) = match span {
+            Span::Steps(count) => (PartSource::for_one_call(data), count, false),
+            Span::EpochOfFit => (PartSource::new(data), usize::MAX, true),
+        };
         let settings = check_count("count", count).and(config.checked(lr));
         let loss = |model: &M, batch: &B| loss(model, batch).into();
-        let data = NestedPasses::new(data);
-        self.store.on_module(settings, model, PartSource::new(&data), loss, |state, problem, weights| {
-            state.steps(config, problem, lr, weights, count)
+        self.store.on_module(settings, model, source, loss, |state, problem, weights| {
+            Steps { config, problem, lr, data, count, reshuffles }.take(state, weights)
         })
     }
 
@@ -120,7 +148,10 @@ impl NysSvrg {
             weights,
             max_epochs,
             observe,
-            |state, problem, weights| state.steps(config, problem, lr, weights, usize::MAX),
+            |state, problem, weights| {
+                state.attach(problem, &weights)?;
+                state.steps(config, problem, lr, weights, usize::MAX)
+            },
         )
     }
 
@@ -131,7 +162,7 @@ impl NysSvrg {
         lr: LearningRate,
         model: M,
         data: PartSource<'a, B>,
-        batch: Vec<crate::module::batches::Part<B>>,
+        batch: Vec<crate::module::parts::Part<B>>,
         loss: impl FnMut(&M, &B) -> Loss + 'a,
     ) -> StepResult<M> {
         let (config, samples) = (&self.config, batch.iter().map(|part| part.samples).sum());

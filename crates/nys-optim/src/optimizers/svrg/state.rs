@@ -6,10 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::tuning::sketch_tuner::SketchTuner;
 use crate::tuning::step::Halvings;
-use crate::whole_model::penalised::Point;
+use crate::whole_model::objective::Objective;
+use crate::whole_model::penalised::{PenalisedObjective, Point};
 use crate::whole_model::progress::Progress;
 use crate::whole_model::record::Record;
 use crate::whole_model::store::State;
+use crate::whole_model::stream::Stream;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct SvrgState {
@@ -38,6 +40,27 @@ pub(super) struct Counters {
     /// Whether the last epoch left much of the gradient.
     pub slow: bool,
     pub progress: Progress,
+}
+
+/// Why a snapshot is taken. Each reason has dropout masks of its own.
+#[derive(Clone, Copy)]
+pub(super) enum Reason {
+    NewWeights = 0,
+    EndOfEpoch = 1,
+    SecondLook = 2,
+}
+
+impl Counters {
+    /// A snapshot at `weights`, with this epoch's seeds.
+    pub fn snapshot<O: Objective>(
+        &self,
+        problem: &PenalisedObjective<O>,
+        weights: &Tensor<1>,
+        reason: Reason,
+    ) -> Result<Point> {
+        let masks = problem.seed(Stream::SnapshotMasks, self.epochs).child(reason as u64);
+        problem.snapshot(weights, problem.seed(Stream::FullPass, self.epochs), masks)
+    }
 }
 
 impl State for SvrgState {
