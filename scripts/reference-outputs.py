@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Prints tests/fixtures/published.json: what the reference implementations give for a few inputs.
 
-It needs torch, transformers and timm, and fetches both models from Hugging Face.
+It needs torch, transformers and timm, and fetches the models from Hugging Face.
 """
 
 import json
@@ -11,7 +11,8 @@ import torch
 import transformers
 
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
-RESNET = "timm/resnet18.a1_in1k"
+RESNET_18 = "timm/resnet18.a1_in1k"
+RESNET_50 = "timm/resnet50.a1_in1k"
 TEXTS = [
     "Where is the tallest lighthouse?",
     "Café au lait, s'il vous plaît!",
@@ -35,12 +36,13 @@ def minilm():
     return {"texts": TEXTS, "tokens": batch["input_ids"].tolist(), "outputs": thinned(means)}
 
 
-def resnet():
+def resnet(name):
     # Two images of waves: entry i is sin(i / 7).
     images = (torch.arange(2 * 3 * 64 * 64, dtype=torch.float64) / 7).sin().float().reshape(2, 3, 64, 64)
-    return {"outputs": thinned(timm.create_model(f"hf_hub:{RESNET}", pretrained=True).eval()(images))}
+    return {"outputs": thinned(timm.create_model(f"hf_hub:{name}", pretrained=True).eval()(images))}
 
 
 with torch.no_grad():
     versions = {library.__name__: library.__version__ for library in (torch, transformers, timm)}
-    print(json.dumps({"versions": versions, "minilm": minilm(), "resnet": resnet()}))
+    resnets = {"resnet": resnet(RESNET_18), "resnet-50": resnet(RESNET_50)}
+    print(json.dumps({"versions": versions, "minilm": minilm(), **resnets}))

@@ -61,18 +61,25 @@ fn lora_starts_from_the_published_model_and_trains_only_its_adapters() {
 
 #[test]
 #[ignore = "downloads from Hugging Face"]
-fn resnet_18_gives_the_logits_of_timm_and_takes_a_new_head() {
-    let (source, device) = (Source::new(RESNET_18).unwrap(), device().inner());
+fn resnets_give_the_logits_of_timm_by_name_and_from_a_file_and_take_a_new_head() {
+    let device = device().inner();
     let waves: Vec<f32> = (0..2 * 3 * 64 * 64).map(|index| (f64::from(index) / 7.0).sin() as f32).collect();
     let images = Tensor::from_data(TensorData::new(waves, [2, 3, 64, 64]), &device);
-    let logits = |classes| {
-        Network::ResNet(ResNet::published_18(&source, classes, &device).unwrap()).logits(images.clone())
+    let logits = |source: &Source, classes| {
+        Network::ResNet(ResNet::published(source, classes, &device).unwrap()).logits(images.clone())
     };
-    assert_near(&thinned(logits(1000)), &reference::<Vec<f64>>("resnet", "outputs"), 1e-4, "logits");
-    assert_eq!(logits(10).dims(), [2, 10]);
+    let by_name = Source::new(RESNET_18).unwrap();
+    let file = Source::new("timm/resnet50.a1_in1k").unwrap().file("model.safetensors").unwrap();
+    for (source, key) in [(&by_name, "resnet"), (&Source::new(file.to_str().unwrap()).unwrap(), "resnet-50")]
+    {
+        assert_near(&thinned(logits(source, 1000)), &reference::<Vec<f64>>(key, "outputs"), 1e-4, key);
+    }
+    assert_eq!(logits(&by_name, 10).dims(), [2, 10]);
 
-    let error = MiniLm::load(&source, &device).unwrap_err();
+    let error = MiniLm::load(&by_name, &device).unwrap_err();
     assert!(error.to_string().contains("another model's"), "{error}");
+    let error = ResNet::published(&Source::new(MINILM).unwrap(), 10, &device).unwrap_err();
+    assert!(error.to_string().contains("not those of a ResNet"), "{error}");
 }
 
 #[test]

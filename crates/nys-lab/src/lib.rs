@@ -9,6 +9,7 @@ pub mod networks;
 mod output;
 pub mod paper;
 mod paths;
+pub mod pictures;
 pub mod plot;
 pub mod predict;
 pub mod race;

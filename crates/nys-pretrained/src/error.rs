@@ -9,8 +9,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The text names no folder, and is not of the form `owner/name`.
-    #[error("`{0}` is neither a folder nor a Hugging Face name of the form owner/name")]
+    /// The text names no folder or file, and is not of the form `owner/name`.
+    #[error("`{0}` is not a folder, a file or a Hugging Face name of the form owner/name")]
     UnknownSource(String),
     /// A folder lacks one of the model's files.
     #[error("{} does not exist", .0.display())]

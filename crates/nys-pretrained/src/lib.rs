@@ -12,4 +12,4 @@ pub use error::{Error, Result};
 pub use minilm::{MINILM, MiniLm, TextClassifier};
 pub use source::Source;
 pub use tokenizer::Tokenizer;
-pub use weights::load_weights;
+pub use weights::{load_weights, weight_shapes};

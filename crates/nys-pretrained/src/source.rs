@@ -6,11 +6,16 @@ use hf_hub::HFClientSync;
 
 use crate::error::{Error, Result};
 
+/// The name that Hugging Face gives a model's weights.
+pub(crate) const WEIGHTS: &str = "model.safetensors";
+
 /// Where a model's files are.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Source {
     /// A folder with the files as Hugging Face names them.
     Folder(PathBuf),
+    /// A safetensors file of any name. The model's other files are beside it.
+    Weights(PathBuf),
     /// A model on Hugging Face. Its files are kept in the usual cache, under `HF_HOME`.
     Hub {
         /// The part of its name before the slash.
@@ -21,10 +26,13 @@ pub enum Source {
 }
 
 impl Source {
-    /// The folder `text` if there is one, and otherwise the model of that name.
+    /// The folder or file `text` if there is one, and otherwise the model of that name.
     pub fn new(text: &str) -> Result<Self> {
         if Path::new(text).is_dir() {
             return Ok(Self::Folder(text.into()));
+        }
+        if Path::new(text).is_file() {
+            return Ok(Self::Weights(text.into()));
         }
         let is_name = |part: &str| {
             part.starts_with(|first: char| first.is_ascii_alphanumeric())
@@ -40,11 +48,11 @@ impl Source {
 
     /// The path of one of the model's files. It is downloaded unless the cache has it.
     pub fn file(&self, file: &str) -> Result<PathBuf> {
+        let existing = |path: PathBuf| if path.is_file() { Ok(path) } else { Err(Error::MissingFile(path)) };
         match self {
-            Self::Folder(folder) => {
-                let path = folder.join(file);
-                if path.is_file() { Ok(path) } else { Err(Error::MissingFile(path)) }
-            }
+            Self::Folder(folder) => existing(folder.join(file)),
+            Self::Weights(path) if file == WEIGHTS => existing(path.clone()),
+            Self::Weights(path) => existing(path.with_file_name(file)),
             Self::Hub { owner, name } => fetch(owner, name, file).map_err(|cause| Error::Download {
                 model: format!("{owner}/{name}"),
                 file: file.into(),

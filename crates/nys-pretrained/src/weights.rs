@@ -1,10 +1,20 @@
 //! Loading PyTorch's weights into a Burn module.
 
+use std::collections::BTreeMap;
+
 use burn::module::Module;
-use burn_store::{ModuleSnapshot, PyTorchToBurnAdapter, SafetensorsStore};
+use burn_store::{ModuleSnapshot, ModuleStore, PyTorchToBurnAdapter, SafetensorsStore};
 
 use crate::error::{Error, Result};
-use crate::source::Source;
+use crate::source::{Source, WEIGHTS};
+
+/// The name and the shape of each tensor in the source's weights.
+pub fn weight_shapes(source: &Source) -> Result<BTreeMap<String, Vec<usize>>> {
+    let path = source.file(WEIGHTS)?;
+    let mut store = SafetensorsStore::from_file(&path);
+    let tensors = store.get_all_tensors().map_err(|cause| Error::unusable(&path, cause))?;
+    Ok(tensors.iter().map(|(name, tensor)| (name.clone(), tensor.shape.to_vec())).collect())
+}
 
 /// Fills `model` from the source's `model.safetensors`.
 ///
@@ -16,7 +26,7 @@ pub fn load_weights<M: Module>(
     renames: &[(&str, &str)],
     new_part: Option<&str>,
 ) -> Result<M> {
-    let path = source.file("model.safetensors")?;
+    let path = source.file(WEIGHTS)?;
     let store =
         SafetensorsStore::from_file(&path).with_from_adapter(PyTorchToBurnAdapter).allow_partial(true);
     let mut store = renames.iter().fold(store, |store, &(from, to)| store.with_key_remapping(from, to));

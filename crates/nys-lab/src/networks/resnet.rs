@@ -12,6 +12,24 @@ use super::layers::{ConvNorm, channel_means};
 /// The name on Hugging Face of the ResNet-18 that the race fine-tunes.
 pub const RESNET_18: &str = "timm/resnet18.a1_in1k";
 
+struct Size {
+    name: &'static str,
+    /// The blocks in each stage.
+    stages: &'static [usize],
+    bottleneck: bool,
+    /// The channels of the stem.
+    width: usize,
+}
+
+const SIZES: [Size; 6] = [
+    Size { name: "small", stages: &[1, 1, 1], bottleneck: true, width: 8 },
+    Size { name: "18", stages: &[2, 2, 2, 2], bottleneck: false, width: 64 },
+    Size { name: "34", stages: &[3, 4, 6, 3], bottleneck: false, width: 64 },
+    Size { name: "50", stages: &[3, 4, 6, 3], bottleneck: true, width: 64 },
+    Size { name: "101", stages: &[3, 4, 23, 3], bottleneck: true, width: 64 },
+    Size { name: "152", stages: &[3, 8, 36, 3], bottleneck: true, width: 64 },
+];
+
 /// A ResNet. Size `small` has three bottleneck blocks, an eighth of the width and a light stem.
 #[derive(Module, Debug)]
 pub struct ResNet {
@@ -29,14 +47,9 @@ struct Block {
 
 impl ResNet {
     pub(super) fn new(size: &str, channels: usize, classes: usize, device: &Device) -> Result<Self> {
-        let (stages, bottleneck, width): (&[usize], _, _) = match size {
-            "small" => (&[1, 1, 1], true, 8),
-            "18" => (&[2, 2, 2, 2], false, 64),
-            "34" => (&[3, 4, 6, 3], false, 64),
-            "50" => (&[3, 4, 6, 3], true, 64),
-            "101" => (&[3, 4, 23, 3], true, 64),
-            "152" => (&[3, 8, 36, 3], true, 64),
-            _ => bail!("a resnet's size is small, 18, 34, 50, 101 or 152, not {size}"),
+        let Some(&Size { stages, bottleneck, width, .. }) = SIZES.iter().find(|known| known.name == size)
+        else {
+            bail!("a resnet's size is small, 18, 34, 50, 101 or 152, not {size}");
         };
         let conv = |from, to, kernel, stride| ConvNorm::new([from, to], kernel, stride, device);
         let (mut blocks, mut from) = (Vec::new(), width);
@@ -70,16 +83,27 @@ impl ResNet {
         })
     }
 
-    /// A ResNet-18 with weights in timm's or torchvision's layout. It keeps their head if `classes` is
-    /// ImageNet's 1,000, and otherwise gets a random one.
+    /// A ResNet of any size but `small`, with weights in timm's or torchvision's layout. It keeps their head if that
+    /// has these many `classes`, and otherwise gets a random one.
     #[cfg(feature = "pretrained")]
-    pub fn published_18(source: &nys_pretrained::Source, classes: usize, device: &Device) -> Result<Self> {
-        const IMAGENET_CLASSES: usize = 1000;
-        let new_head = (classes != IMAGENET_CLASSES).then_some("head");
-        // Their four stages of two blocks are one list here.
-        let block =
-            |index: usize| (format!(r"^layer{}\.{}\.", index / 2 + 1, index % 2), format!("blocks.{index}."));
-        let blocks: Vec<(String, String)> = (0..8).map(block).collect();
+    pub fn published(source: &nys_pretrained::Source, classes: usize, device: &Device) -> Result<Self> {
+        let shapes = nys_pretrained::weight_shapes(source)?;
+        let has = |name: String| shapes.contains_key(&name);
+        let count = |stage: usize| {
+            (0..).take_while(|block| has(format!("layer{stage}.{block}.conv1.weight"))).count()
+        };
+        let (stages, bottleneck) = ([1, 2, 3, 4].map(count), has("layer1.0.conv3.weight".into()));
+        let Some(size) = SIZES.iter().find(|size| size.stages == stages && size.bottleneck == bottleneck)
+        else {
+            bail!(
+                "these weights are not those of a ResNet-18, 34, 50, 101 or 152, in timm's or torchvision's layout"
+            );
+        };
+        // Their four stages are one list here.
+        let blocks = (1..).zip(stages).flat_map(|(stage, count)| (0..count).map(move |block| (stage, block)));
+        let rename =
+            |(index, (stage, block))| (format!(r"^layer{stage}\.{block}\."), format!("blocks.{index}."));
+        let blocks: Vec<(String, String)> = blocks.enumerate().map(rename).collect();
         let mut renames: Vec<(&str, &str)> = blocks.iter().map(|(from, to)| (&from[..], &to[..])).collect();
         renames.extend([
             (r"^conv1", "stem.conv"),
@@ -88,11 +112,15 @@ impl ResNet {
             (r"\.bn1", ".convs.0.norm"),
             (r"\.conv2", ".convs.1.conv"),
             (r"\.bn2", ".convs.1.norm"),
+            (r"\.conv3", ".convs.2.conv"),
+            (r"\.bn3", ".convs.2.norm"),
             (r"downsample\.0", "shortcut.conv"),
             (r"downsample\.1", "shortcut.norm"),
         ]);
-        renames.extend(new_head.is_none().then_some((r"^fc", "head")));
-        Ok(nys_pretrained::load_weights(Self::new("18", 3, classes, device)?, source, &renames, new_head)?)
+        let keeps_head = shapes.get("fc.bias").is_some_and(|shape| shape == &[classes]);
+        renames.extend(keeps_head.then_some((r"^fc", "head")));
+        let model = Self::new(size.name, 3, classes, device)?;
+        Ok(nys_pretrained::load_weights(model, source, &renames, (!keeps_head).then_some("head"))?)
     }
 
     pub(super) fn logits(&self, images: Tensor<4>) -> Tensor<2> {

@@ -1,7 +1,9 @@
 //! Runs of a network with an optimizer.
 
+mod checkpoint;
 mod command;
 mod kfac;
+mod long_run;
 pub(crate) mod run;
 pub(crate) mod search;
 mod step;

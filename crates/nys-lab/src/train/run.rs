@@ -1,5 +1,8 @@
 //! What decides a run.
 
+use anyhow::{Result, ensure};
+use nys_core::internal::checks::check_positive;
+
 use crate::networks::Architecture;
 
 /// Steps over which the rate rises.
@@ -66,6 +69,21 @@ impl Run {
             eval_samples: 10_000,
             seed: 0,
         }
+    }
+
+    /// Names the first option that is out of range.
+    pub(super) fn check(&self) -> Result<()> {
+        check_positive("lr", self.lr)?;
+        let counts = [self.steps, self.batch_size, self.eval_samples, self.resolution.unwrap_or(1)];
+        ensure!(
+            !counts.contains(&0),
+            "--steps, --batch-size, --eval-samples and --resolution must be at least 1"
+        );
+        ensure!(
+            self.resolution.is_none() || self.architecture != Architecture::Transformer,
+            "text has no --resolution"
+        );
+        Ok(())
     }
 
     /// The rate of a step, counted from 0: up for 20 steps, then down to zero at the end.

@@ -1,17 +1,19 @@
 //! Every optimizer behind one `step`.
 
+use std::path::Path;
+
 use anyhow::{Result, bail};
 use burn::config::Config;
 use burn::module::{Module, ModuleVisitor, Param, ParamGroup, ParamId};
 use burn::optim::decay::WeightDecayConfig;
-use burn::optim::{AdamWConfig, AdjustLrFn, GradientsParams, ModuleOptimizer, MuonConfig};
-use burn::tensor::Tensor;
-use nys_optim::{Loss, NysKronConfig, NysSgd, NysSgdConfig};
+use burn::optim::{AdamWConfig, AdjustLrFn, GradientsParams, ModuleOptimizer, MuonConfig, OptimizerRecord};
+use burn::tensor::{Bytes, Tensor};
+use nys_optim::{Batches, Loss, NysKronConfig, NysSgd, NysSgdConfig};
 
 use super::kfac::Kfac;
 use super::run::{Optimizer, Run};
 use super::step::{MOMENTUM, Step, sgd_with_momentum};
-use super::task::{Batch, Loader, cross_entropy};
+use super::task::{Batch, cross_entropy};
 use crate::networks::Network;
 
 /// K-FAC's damping, unless `--damping` gives it.
@@ -47,7 +49,9 @@ impl Stepper {
             }
             Optimizer::NysSgd => {
                 let mut config = if run.paper {
-                    NysSgdConfig::paper_network(network.num_params(), samples).with_momentum(MOMENTUM)
+                    // The preset fixes the rank. On ResNet-152 that takes 12 GB, which is over the usual budget.
+                    let config = NysSgdConfig::paper_network(network.num_params(), samples);
+                    config.with_momentum(MOMENTUM).with_memory_budget(u64::MAX)
                 } else {
                     NysSgdConfig::new()
                 };
@@ -67,7 +71,7 @@ impl Stepper {
         lr: f64,
         network: Network,
         batch: &Batch,
-        data: &Loader,
+        data: &dyn Batches<Batch = Batch>,
     ) -> Result<(Network, Step)> {
         match (self, network) {
             (Self::Burn(optim), network) => {
@@ -87,6 +91,26 @@ impl Stepper {
                 kfac.step(lr, mlp, batch).map(|(mlp, step)| (Network::Mlp(mlp), step))
             }
             (Self::Kfac(_), _) => bail!("kfac is written for the mlp only"),
+        }
+    }
+
+    pub fn save(&self, path: &Path) -> Result<()> {
+        match self {
+            Self::Burn(optim) => Ok(optim.save(path)?),
+            Self::NysSgd(optim) => Ok(optim.save(path)?),
+            Self::Kfac(_) => bail!("kfac has no checkpoint"),
+        }
+    }
+
+    pub fn load(self, path: &Path) -> Result<Self> {
+        match self {
+            // From bytes, as Burn would read a file only at the next step.
+            Self::Burn(optim) => {
+                let record = OptimizerRecord::from_bytes(Bytes::from_bytes_vec(std::fs::read(path)?))?;
+                Ok(Self::Burn(optim.load_record(record)))
+            }
+            Self::NysSgd(optim) => Ok(Self::NysSgd(Box::new(optim.load(path)?))),
+            Self::Kfac(_) => bail!("kfac has no checkpoint"),
         }
     }
 }

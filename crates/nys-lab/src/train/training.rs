@@ -2,16 +2,15 @@
 
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use burn::module::Module;
 use burn::tensor::Device;
-use nys_core::internal::checks::check_positive;
 use nys_optim::{Batches, Error, Pass, Seed};
 
 use super::run::Run;
 use super::stepper::Stepper;
 use super::task::{Batch, Loader, Samples, Task, cross_entropy};
-use crate::networks::{Architecture, Network};
+use crate::networks::Network;
 use crate::output::{median, progress_bar};
 
 /// Steps in a turn: enough that a network is back in the cache for most of them.
@@ -88,16 +87,7 @@ struct Training<'a> {
 
 impl<'a> Training<'a> {
     fn new(run: &'a Run, data: &'a Loader<'a>, classes: usize) -> Result<Self> {
-        check_positive("lr", run.lr)?;
-        let counts = [run.steps, run.batch_size, run.eval_samples, run.resolution.unwrap_or(1)];
-        ensure!(
-            !counts.contains(&0),
-            "--steps, --batch-size, --eval-samples and --resolution must be at least 1"
-        );
-        ensure!(
-            run.resolution.is_none() || run.architecture != Architecture::Transformer,
-            "text has no --resolution"
-        );
+        run.check()?;
         let network = untrained(run, data, classes)?;
         let batches = (0..).flat_map(|epoch| data.pass(Seed::new(run.seed).child(epoch)));
         Ok(Self {

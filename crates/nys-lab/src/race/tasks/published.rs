@@ -8,6 +8,7 @@ use nys_pretrained::{MINILM, MiniLm, Source, TextClassifier, Tokenizer};
 use super::text::question_rows;
 use crate::data::images::{Images, Split};
 use crate::networks::{Network, RESNET_18, ResNet};
+use crate::pictures::{COLOUR_DEVIATIONS, COLOUR_MEANS};
 use crate::race::loaded_task::LoadedTask;
 use crate::race::models::Model;
 use crate::race::models::images::Reference;
@@ -15,9 +16,6 @@ use crate::race::rows::{Rows, Splits};
 
 /// The most samples in an evaluation: more would take as long as the training.
 const EVALUATED: usize = 500;
-/// ImageNet's mean and deviation of red, green and blue, which the published ResNet expects.
-const COLOUR_MEANS: [f32; 3] = [0.485, 0.456, 0.406];
-const COLOUR_DEVIATIONS: [f32; 3] = [0.229, 0.224, 0.225];
 
 /// The model `name`: from Hugging Face, or from the folder in `weights` that has its name less its owner's.
 fn source(weights: Option<&Path>, name: &str) -> Result<Source> {
@@ -63,7 +61,7 @@ pub fn resnet(images: &Path, weights: Option<&Path>) -> Result<LoadedTask> {
     let splits = Splits::new(rows(train), rows(test))?.evaluated_on(2 * EVALUATED);
     let classes = splits.classes()?;
     Ok(LoadedTask::new(splits, move |device| {
-        let network = Network::ResNet(ResNet::published_18(&source, classes, device)?);
+        let network = Network::ResNet(ResNet::published(&source, classes, device)?);
         Ok(Model::Reference(Reference { network, channels, height, width }))
     }))
 }

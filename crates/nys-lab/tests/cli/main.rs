@@ -1,5 +1,7 @@
 //! The `nys-lab` command, as outside scripts use it.
 
+mod pictures;
+
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::{Command, Output};
