@@ -1,6 +1,6 @@
 //! Published models, from Hugging Face by name or from a folder. Not published.
 //!
-//! The race and the fine-tuning example start from these.
+//! The race, `nys-lab train` and the fine-tuning example start from these.
 
 mod error;
 mod minilm;

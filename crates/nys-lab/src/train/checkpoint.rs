@@ -45,7 +45,8 @@ pub(super) struct Progress {
 pub(super) struct Epoch {
     /// The mean over its steps.
     pub train_loss: f64,
-    pub test_loss: f64,
+    /// `None` if it is not finite.
+    pub test_loss: Option<f64>,
     pub top_1: f64,
     pub top_5: f64,
 }

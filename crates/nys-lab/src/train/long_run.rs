@@ -220,8 +220,9 @@ impl LongRun {
         let train_loss =
             std::mem::take(&mut progress.loss_sum) / std::mem::take(&mut progress.loss_count) as f64;
         let [test_loss, top_1, top_5] = self.score(&state.network.valid())?;
-        ensure!(test_loss.is_finite(), "the test loss is not finite after {end} steps: lower --lr");
-        progress.epochs.push(Epoch { train_loss, test_loss, top_1, top_5 });
+        // BatchNorm's running statistics lag early in a run. That can overflow the test, and does not harm training.
+        let finite_loss = test_loss.is_finite().then_some(test_loss);
+        progress.epochs.push(Epoch { train_loss, test_loss: finite_loss, top_1, top_5 });
         self.save(&mut state)?;
         self.bar.suspend(|| {
             eprintln!(
@@ -248,8 +249,9 @@ impl LongRun {
             let Some((batch, count)) = batch? else { continue };
             let logits = network.logits(batch.inputs.clone());
             let own = logits.clone().gather(1, batch.labels.clone().reshape([-1, 1]));
-            // A tie counts against the right class, so a network that gives all classes one score gets no credit.
-            let places: Tensor<2> = (logits.clone() - own).greater_equal_scalar(0.0).float().sum_dim(1);
+            // Ties and NaN count against the right class.
+            let beaten = (logits.clone() - own).lower_scalar(0.0).float().sum_dim(1);
+            let places: Tensor<2> = -beaten + logits.dims()[1] as f64;
             let within =
                 |place: f64| places.clone().lower_equal_scalar(place).float().sum().into_scalar::<f64>();
             sums[0] += count as f64 * cross_entropy(logits, &batch).into_scalar::<f64>();
