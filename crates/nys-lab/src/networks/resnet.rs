@@ -30,6 +30,22 @@ const SIZES: [Size; 6] = [
     Size { name: "152", stages: &[3, 8, 36, 3], bottleneck: true, width: 64 },
 ];
 
+#[cfg(feature = "pretrained")]
+impl Size {
+    /// The size whose published weights have these names.
+    fn of(shapes: &std::collections::BTreeMap<String, Vec<usize>>) -> Result<&'static Self> {
+        let has = |name: String| shapes.contains_key(&name);
+        let count = |stage: usize| {
+            (0..).take_while(|block| has(format!("layer{stage}.{block}.conv1.weight"))).count()
+        };
+        let (stages, bottleneck) = ([1, 2, 3, 4].map(count), has("layer1.0.conv3.weight".into()));
+        match SIZES.iter().find(|size| size.stages == stages && size.bottleneck == bottleneck) {
+            Some(size) => Ok(size),
+            None => bail!("these weights are not those of a ResNet-18, 34, 50, 101 or 152, in timm's layout"),
+        }
+    }
+}
+
 /// A ResNet. Size `small` has three bottleneck blocks, an eighth of the width and a light stem.
 #[derive(Module, Debug)]
 pub struct ResNet {
@@ -83,24 +99,20 @@ impl ResNet {
         })
     }
 
-    /// A ResNet of any size but `small`, with weights in timm's or torchvision's layout. It keeps their head if that
-    /// has these many `classes`, and otherwise gets a random one.
+    /// The size of the ResNet whose weights, in timm's or torchvision's layout, are in `source`.
+    #[cfg(feature = "pretrained")]
+    pub fn published_size(source: &nys_pretrained::Source) -> Result<&'static str> {
+        Ok(Size::of(&nys_pretrained::weight_shapes(source)?)?.name)
+    }
+
+    /// That ResNet. It keeps the published head if that has these many `classes`, and otherwise gets a random one.
     #[cfg(feature = "pretrained")]
     pub fn published(source: &nys_pretrained::Source, classes: usize, device: &Device) -> Result<Self> {
         let shapes = nys_pretrained::weight_shapes(source)?;
-        let has = |name: String| shapes.contains_key(&name);
-        let count = |stage: usize| {
-            (0..).take_while(|block| has(format!("layer{stage}.{block}.conv1.weight"))).count()
-        };
-        let (stages, bottleneck) = ([1, 2, 3, 4].map(count), has("layer1.0.conv3.weight".into()));
-        let Some(size) = SIZES.iter().find(|size| size.stages == stages && size.bottleneck == bottleneck)
-        else {
-            bail!(
-                "these weights are not those of a ResNet-18, 34, 50, 101 or 152, in timm's or torchvision's layout"
-            );
-        };
+        let size = Size::of(&shapes)?;
         // Their four stages are one list here.
-        let blocks = (1..).zip(stages).flat_map(|(stage, count)| (0..count).map(move |block| (stage, block)));
+        let blocks =
+            (1..).zip(size.stages).flat_map(|(stage, &count)| (0..count).map(move |block| (stage, block)));
         let rename =
             |(index, (stage, block))| (format!(r"^layer{stage}\.{block}\."), format!("blocks.{index}."));
         let blocks: Vec<(String, String)> = blocks.enumerate().map(rename).collect();

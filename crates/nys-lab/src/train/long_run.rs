@@ -170,8 +170,13 @@ fn first_network(
         None => Network::new(run.architecture, &run.size, [3, side, side], classes, device)?,
         #[cfg(feature = "pretrained")]
         Some(name) => {
+            use crate::networks::ResNet;
+
             let source = nys_pretrained::Source::new(name)?;
-            Network::ResNet(crate::networks::ResNet::published(&source, classes, device)?)
+            let size = ResNet::published_size(&source)?;
+            // No published ResNet has the default size, so any other was asked for.
+            ensure!(run.size == "small" || run.size == size, "{name} is a ResNet-{size}: leave out --size");
+            Network::ResNet(ResNet::published(&source, classes, device)?)
         }
         #[cfg(not(feature = "pretrained"))]
         Some(_) => bail!("this build has no published models: build it with `--features pretrained`"),
