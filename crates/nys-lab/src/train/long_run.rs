@@ -9,11 +9,12 @@ use burn::module::Module;
 use burn::tensor::{Device, Tensor};
 use indicatif::ProgressBar;
 use nys_core::internal::threads::lock;
-use nys_optim::{Error, Seed};
+use nys_optim::Seed;
 use serde_json::{Value, json};
 
 use super::checkpoint::{Epoch, Progress, RunFolder};
 use super::run::{Optimizer, Run};
+use super::step::Step;
 use super::stepper::Stepper;
 use super::task::cross_entropy;
 use crate::networks::{Architecture, Network};
@@ -199,15 +200,11 @@ impl LongRun {
             state.progress.loading_seconds += clock.elapsed().as_secs_f64();
             if let Some((batch, _)) = batch? {
                 let steps = state.progress.steps;
-                let loss;
-                (state.network, loss) =
-                    match state.stepper.step(self.run.rate(steps), state.network, &batch, &self.train) {
-                        Ok((network, step)) if step.loss.is_finite() => (network, step.loss),
-                        Err(error) if !matches!(error.downcast_ref(), Some(Error::NonFinite(_))) => {
-                            return Err(error);
-                        }
-                        _ => bail!("the loss stopped being finite after {steps} steps: lower --lr"),
-                    };
+                let stepped = state.stepper.step(self.run.rate(steps), state.network, &batch, &self.train)?;
+                let Some((network, Step { loss, .. })) = stepped else {
+                    bail!("the loss stopped being finite after {steps} steps: lower --lr");
+                };
+                state.network = network;
                 state.progress.loss_sum += loss;
                 state.progress.loss_count += 1;
                 self.bar.set_message(format!("epoch {}, loss {loss:.3}", epoch + 1));

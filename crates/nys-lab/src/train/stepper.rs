@@ -8,7 +8,7 @@ use burn::module::{Module, ModuleVisitor, Param, ParamGroup, ParamId};
 use burn::optim::decay::WeightDecayConfig;
 use burn::optim::{AdamWConfig, AdjustLrFn, GradientsParams, ModuleOptimizer, MuonConfig, OptimizerRecord};
 use burn::tensor::{Bytes, Tensor};
-use nys_optim::{Batches, Loss, NysKronConfig, NysSgd, NysSgdConfig};
+use nys_optim::{Batches, Error, Loss, NysKronConfig, NysSgd, NysSgdConfig};
 
 use super::kfac::Kfac;
 use super::run::{Optimizer, Run};
@@ -66,7 +66,22 @@ impl Stepper {
         })
     }
 
+    /// Takes a step, or returns `None` if the run has diverged.
     pub fn step(
+        &mut self,
+        lr: f64,
+        network: Network,
+        batch: &Batch,
+        data: &dyn Batches<Batch = Batch>,
+    ) -> Result<Option<(Network, Step)>> {
+        match self.step_unchecked(lr, network, batch, data) {
+            Ok((network, step)) => Ok(step.loss.is_finite().then_some((network, step))),
+            Err(error) if matches!(error.downcast_ref(), Some(Error::NonFinite(_))) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn step_unchecked(
         &mut self,
         lr: f64,
         network: Network,

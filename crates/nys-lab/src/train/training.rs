@@ -103,18 +103,12 @@ impl<'a> Training<'a> {
     fn take_turn(mut self) -> Result<Self> {
         let (Trained { mut network, mut history, mut diverged }, mut clock) = (self.trained, Instant::now());
         for batch in self.batches.by_ref().take(if diverged { 0 } else { TURN }) {
-            let step;
-            (network, step) =
-                match self.stepper.step(self.run.rate(history.len()), network, &batch?.0, self.data) {
-                    Ok((network, step)) if step.loss.is_finite() => (network, step),
-                    Err(error) if !matches!(error.downcast_ref(), Some(Error::NonFinite(_))) => {
-                        return Err(error);
-                    }
-                    _ => {
-                        (network, diverged) = (untrained(self.run, self.data, self.classes)?, true);
-                        break;
-                    }
-                };
+            let rate = self.run.rate(history.len());
+            let Some((stepped, step)) = self.stepper.step(rate, network, &batch?.0, self.data)? else {
+                (network, diverged) = (untrained(self.run, self.data, self.classes)?, true);
+                break;
+            };
+            network = stepped;
             self.data.device.sync().map_err(|error| Error::Device(error.to_string()))?;
             let seconds = std::mem::replace(&mut clock, Instant::now()).elapsed().as_secs_f64();
             history.push(Moment { loss: step.loss, seconds, refreshed: step.refreshed });
