@@ -14,44 +14,21 @@
 //! # Ok::<(), nys_linear::Error>(())
 //! ```
 
-// What the user gives and gets.
-mod advice;
-mod class_weights;
-mod config;
-mod cross_validation;
-mod dataset;
-mod error;
-mod fit;
-mod folds;
-mod libsvm;
-mod model;
-mod model_file;
-// From that to a problem in numbers.
-mod columns;
-mod features;
-mod kernel;
-mod labels;
-mod logistic;
-mod loss;
+mod api;
+mod files;
 mod problem;
-mod task;
-mod vectors;
-// Solving the problem, and proving the result.
-mod duality_gap;
+mod proofs;
 mod solvers;
-// The problem as the optimizers of `nys-optim` see it.
-mod coordinates;
-mod objective;
 
-pub use class_weights::ClassWeights;
-pub use config::{LinearModelConfig, Solver};
-pub use cross_validation::{CrossValidation, Selection, Trial};
-pub use dataset::Dataset;
-pub use error::{Error, Result};
-pub use features::matrix::Features;
-pub use fit::Fit;
-pub use libsvm::LibsvmReader;
-pub use loss::LinearLoss;
-pub use model::LinearModel;
+pub use api::class_weights::ClassWeights;
+pub use api::config::{LinearModelConfig, Solver};
+pub use api::cross_validation::{CrossValidation, Selection, Trial};
+pub use api::dataset::Dataset;
+pub use api::error::{Error, Result};
+pub use api::fit::Fit;
+pub use api::model::LinearModel;
+pub use files::libsvm::LibsvmReader;
 pub use nys_optim::{Error as OptimizerError, Report, Stop};
-pub use objective::linear_objective::LinearObjective;
+pub use problem::features::matrix::Features;
+pub use problem::loss::LinearLoss;
+pub use solvers::optimizers::linear_objective::LinearObjective;

@@ -1,15 +1,10 @@
-//! The ways to minimise a [`Problem`](crate::problem::Problem), and the choice between them.
+//! The ways to minimise a problem, and the choice between them.
 
-mod cholesky;
 mod dual;
-mod gram;
 mod line_search;
-mod low_rank;
-mod metric;
 mod newton;
-mod optimizers;
+pub(crate) mod optimizers;
 mod plan;
 pub(crate) mod progress;
 mod quasi_newton;
-mod row_sketch;
 pub(crate) mod sequence;

@@ -5,13 +5,13 @@
 use burn::tensor::Device;
 use nys_core::internal::host::is_cpu;
 
-use super::gram::factorising_cost;
 use super::newton::whole_cost;
-use crate::config::{LinearModelConfig, Solver};
-use crate::coordinates::LARGE;
-use crate::error::{Error, Result};
-use crate::loss::LinearLoss;
-use crate::problem::Problem;
+use super::quasi_newton::gram::factorising_cost;
+use crate::api::config::{LinearModelConfig, Solver};
+use crate::api::error::{Error, Result};
+use crate::problem::features::matrix::LARGE;
+use crate::problem::loss::LinearLoss;
+use crate::problem::mean_loss::Problem;
 
 /// A step of `Solver::Newton` may take this many operations: a few seconds.
 pub(super) const NEWTON_OPERATIONS: f64 = 3e11;

@@ -5,19 +5,19 @@ use nys_core::Seed;
 use nys_optim::{Report, Stop};
 
 use super::dual::Dual;
-use super::gram::Gram;
-use super::low_rank::LowRank;
-use super::metric::Metric;
 use super::newton::Newton;
-use super::optimizers::Optimizers;
+use super::optimizers::solver::Optimizers;
 use super::plan::{NEWTON_OPERATIONS, plan, suits_gram, suits_low_rank};
 use super::progress::{Observer, Progress};
-use super::quasi_newton::QuasiNewton;
-use crate::config::{LinearModelConfig, Solver};
-use crate::error::{Error, Result};
-use crate::features::row_access::RowAccess;
-use crate::problem::ModelWeights;
-use crate::task::Task;
+use super::quasi_newton::gram::Gram;
+use super::quasi_newton::low_rank::LowRank;
+use super::quasi_newton::metric::Metric;
+use super::quasi_newton::solver::QuasiNewton;
+use crate::api::config::{LinearModelConfig, Solver};
+use crate::api::error::{Error, Result};
+use crate::problem::features::row_access::RowAccess;
+use crate::problem::mean_loss::ModelWeights;
+use crate::problem::task::Task;
 
 /// A start is extrapolated from up to this many fits, by a polynomial in the logarithm of the strength.
 const REMEMBERED_FITS: usize = 4;

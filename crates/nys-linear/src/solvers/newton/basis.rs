@@ -8,9 +8,9 @@ use faer::linalg::solvers::Solve;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Col, ColRef, Mat, MatRef, Par, Side};
 
-use crate::error::Result;
-use crate::problem::{ModelWeights, Problem};
-use crate::vectors::accurate_sum;
+use crate::api::error::Result;
+use crate::problem::mean_loss::{ModelWeights, Problem};
+use crate::problem::vectors::accurate_sum;
 
 /// A column is redundant if the others explain it up to this share of its length, which is rounding,
 const REDUNDANT: f64 = 1e-13;

@@ -5,7 +5,6 @@
 
 mod basis;
 mod hessian;
-mod proof;
 mod solver;
 
 pub(super) use solver::{Newton, whole_cost};

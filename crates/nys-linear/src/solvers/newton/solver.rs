@@ -5,14 +5,14 @@ use nys_optim::Stop;
 
 use super::basis::Basis;
 use super::hessian::Hessian;
-use super::proof::{leave_out_rows, margins};
-use crate::duality_gap::{mean_slope, relative_gap, wrong_score_cost};
-use crate::error::Result;
-use crate::loss::LinearLoss;
-use crate::problem::{ModelWeights, Problem, RowLoss};
+use crate::api::error::Result;
+use crate::problem::loss::LinearLoss;
+use crate::problem::mean_loss::{ModelWeights, Problem, RowLoss};
+use crate::problem::vectors::{accurate_sum, inner, largest, norm};
+use crate::proofs::curvature_gap::{leave_out_rows, margins};
+use crate::proofs::duality_gap::{mean_slope, relative_gap, wrong_score_cost};
 use crate::solvers::line_search::Line;
 use crate::solvers::progress::{Progress, Stall};
-use crate::vectors::{accurate_sum, inner, largest, norm};
 
 /// Steps without progress after which it has stalled.
 const PATIENCE: usize = 5;

@@ -1,0 +1,91 @@
+//! The LIBSVM (svmlight) text format.
+
+mod decode;
+mod fields;
+mod lines;
+mod table;
+
+use std::path::Path;
+
+use self::lines::read_lines;
+use self::table::Table;
+use crate::api::dataset::Dataset;
+use crate::api::error::{Error, Result};
+use crate::api::model::LinearModel;
+use crate::problem::features::matrix::Features;
+
+/// Reads lines of `label index:value index:value ...`.
+///
+/// It takes gzip, bzip2 and xz; UTF-8 and UTF-16; any line ending; tabs, blank lines, `#` comments
+/// and `qid:`. Indices must rise along a line, and be at most [`Features::MAX_COLUMNS`]. Values are
+/// kept in f64: as sparse rows or, if two thirds of the entries are present, as dense ones.
+///
+/// A line may hold 256 MiB. A compressed file may expand to 200 times its size, and beyond that to 2 GiB of
+/// text and 1 GiB of memory.
+///
+/// ```
+/// # let path = std::env::temp_dir().join(format!("nys-libsvm-{}", std::process::id()));
+/// std::fs::write(&path, "+1 1:0.5 7:2\n-1 3:1 # a comment\n")?;
+/// let data = nys_linear::LibsvmReader::new().read(&path)?;
+/// assert_eq!((data.features().columns(), data.labels()), (7, &[1.0, -1.0][..]));
+/// # std::fs::remove_file(path)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Debug, Clone, Default)]
+pub struct LibsvmReader {
+    zero_based: Option<bool>,
+}
+
+impl LibsvmReader {
+    /// A reader that takes indices to count from 0 if it meets a 0, and otherwise from 1.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// A reader that counts indices as the file that `model` was fitted on did, if that is known.
+    pub fn for_model(model: &LinearModel) -> Self {
+        Self { zero_based: model.zero_based() }
+    }
+
+    /// States whether indices count from 0, for a file that must match a model fitted earlier.
+    #[must_use]
+    pub fn with_zero_based(self, zero_based: bool) -> Self {
+        Self { zero_based: Some(zero_based) }
+    }
+
+    /// Reads one file.
+    pub fn read(&self, path: impl AsRef<Path>) -> Result<Dataset> {
+        let table = self.parse(path.as_ref(), true)?;
+        let zero_based = self.zero_based.unwrap_or(table.has_zero);
+        table.into_dataset(zero_based)
+    }
+
+    /// Reads a file whose rows may all lack their labels. Returns the features, and the labels if there are any.
+    pub fn read_features(&self, path: impl AsRef<Path>) -> Result<(Features, Option<Vec<f64>>)> {
+        let table = self.parse(path.as_ref(), false)?;
+        let (has_labels, zero_based) =
+            (table.has_labels == Some(true), self.zero_based.unwrap_or(table.has_zero));
+        let data = table.into_dataset(zero_based)?;
+        Ok((data.features().clone(), has_labels.then(|| data.labels().to_vec())))
+    }
+
+    /// Reads a training and a test file, and decides once for both where indices count from.
+    pub fn read_pair(&self, train: impl AsRef<Path>, test: impl AsRef<Path>) -> Result<(Dataset, Dataset)> {
+        let (train, test) = (self.parse(train.as_ref(), true)?, self.parse(test.as_ref(), true)?);
+        let zero_based = self.zero_based.unwrap_or(train.has_zero || test.has_zero);
+        Ok((train.into_dataset(zero_based)?, test.into_dataset(zero_based)?))
+    }
+
+    fn parse(&self, path: &Path, needs_labels: bool) -> Result<Table> {
+        let mut table = Table::new(self.zero_based == Some(false), needs_labels);
+        let lines = read_lines(path, &mut table)?;
+        if table.is_empty() {
+            return Err(Error::Parse {
+                path: path.into(),
+                line: lines.max(1),
+                cause: "the file ends without one row of data".into(),
+            });
+        }
+        Ok(table)
+    }
+}

@@ -1,0 +1,11 @@
+//! The user's data as a problem in numbers, and the passes over it.
+
+pub(crate) mod columns;
+pub(crate) mod features;
+pub(crate) mod kernel;
+pub(crate) mod labels;
+mod logistic;
+pub(crate) mod loss;
+pub(crate) mod mean_loss;
+pub(crate) mod task;
+pub(crate) mod vectors;
