@@ -8,6 +8,7 @@ pub mod host;
 pub mod products;
 pub mod simd;
 pub mod threads;
+pub mod tiles;
 pub mod traffic;
 
 // The first release had these here.

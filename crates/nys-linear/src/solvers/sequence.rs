@@ -143,10 +143,11 @@ impl<'a> Sequence<'a> {
 
     fn new_quasi_newton(&self, rows: &'a dyn RowAccess, seed: Seed) -> QuasiNewton<'a> {
         let problem = &self.task.problem;
-        let metric: Box<dyn Metric> = if !suits_gram(self.config, problem) && suits_low_rank(problem) {
-            Box::new(LowRank::new(problem, rows, self.config.memory_budget, seed))
-        } else {
-            Box::new(Gram::new(problem, rows, seed))
+        let metric: Box<dyn Metric> = match rows.as_dense() {
+            Some(dense) if !suits_gram(self.config, problem) && suits_low_rank(problem) => {
+                Box::new(LowRank::new(problem, dense, self.config.memory_budget, seed))
+            }
+            _ => Box::new(Gram::new(problem, rows, seed)),
         };
         QuasiNewton::new(problem, metric)
     }

@@ -11,7 +11,7 @@ use nys_core::internal::threads;
 use nys_optim::Cost;
 
 use super::device::{OnDevice, rows_in_piece};
-use super::row_access::RowAccess;
+use super::row_access::{DenseRows, RowAccess};
 use super::simd::{Arithmetic, GROUP, Value, add_rows, dot, dots, squared_length};
 use super::storage::{Home, Storage, not_finite};
 use super::sweep::{Share, add};
@@ -145,15 +145,8 @@ impl<T: Value> RowAccess for Dense<T> {
         width * (COPY_COST + width / speed)
     }
 
-    fn copy_part(&self, row: usize, scale: f64, first: usize, part: &mut [f32]) {
-        let values = &self.row(row)[first..];
-        vectorised(
-            #[inline(always)]
-            || part.iter_mut().zip(values).for_each(|(entry, &value)| *entry = (scale * value.into()) as f32),
-        );
-        if let Some(appended) = part.get_mut(values.len()) {
-            *appended = scale as f32;
-        }
+    fn as_dense(&self) -> Option<&dyn DenseRows> {
+        Some(self)
     }
 
     fn descend(&self, order: &[usize], weights: &mut [f64], step: &mut dyn FnMut(usize, f64) -> f64) {
@@ -169,6 +162,19 @@ impl<T: Value> RowAccess for Dense<T> {
                 }
             },
         );
+    }
+}
+
+impl<T: Value> DenseRows for Dense<T> {
+    fn copy_part(&self, row: usize, scale: f64, first: usize, part: &mut [f32]) {
+        let values = &self.row(row)[first..];
+        vectorised(
+            #[inline(always)]
+            || part.iter_mut().zip(values).for_each(|(entry, &value)| *entry = (scale * value.into()) as f32),
+        );
+        if let Some(appended) = part.get_mut(values.len()) {
+            *appended = scale as f32;
+        }
     }
 }
 

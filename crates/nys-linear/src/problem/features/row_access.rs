@@ -11,11 +11,19 @@ pub(crate) trait RowAccess: Sync {
     /// Rough nanoseconds of one core that a row takes in [`gram`](Self::gram).
     fn gram_cost(&self, allows_f32: bool) -> f64;
 
-    /// Fills `part`, which holds zeros, with `scale` times a row's entries from the column `first` on. The row has
-    /// a 1 appended.
-    fn copy_part(&self, row: usize, scale: f64, first: usize, part: &mut [f32]);
+    /// The rows, if each is held whole.
+    fn as_dense(&self) -> Option<&dyn DenseRows> {
+        None
+    }
 
     /// For each row of `order` in turn: gives `step` its position there and its inner product with `weights`, and
     /// adds the row to `weights` as many times as that returns.
     fn descend(&self, order: &[usize], weights: &mut [f64], step: &mut dyn FnMut(usize, f64) -> f64);
+}
+
+/// Dense rows in host memory.
+pub(crate) trait DenseRows: Sync {
+    /// Fills `part`, which holds zeros, with `scale` times a row's entries from the column `first` on. The row has
+    /// a 1 appended.
+    fn copy_part(&self, row: usize, scale: f64, first: usize, part: &mut [f32]);
 }

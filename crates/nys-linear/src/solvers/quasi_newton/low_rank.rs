@@ -7,7 +7,7 @@ use nys_core::{Result, Seed};
 use super::cholesky::Cholesky;
 use super::metric::{Metric, sample_rows};
 use super::row_sketch::{RowSketch, WeightedRows};
-use crate::problem::features::row_access::RowAccess;
+use crate::problem::features::row_access::DenseRows;
 use crate::problem::mean_loss::{ModelWeights, Point, Problem};
 
 /// The first sketch's rank, and each one's over the last's.
@@ -31,7 +31,7 @@ const BYTES_AN_ENTRY: usize = 32;
 
 pub(in crate::solvers) struct LowRank<'a> {
     problem: &'a Problem,
-    data: &'a dyn RowAccess,
+    data: &'a dyn DenseRows,
     /// The weights, and then the intercept if there is one.
     dim: usize,
     highest_rank: usize,
@@ -43,7 +43,7 @@ pub(in crate::solvers) struct LowRank<'a> {
 }
 
 impl<'a> LowRank<'a> {
-    pub fn new(problem: &'a Problem, data: &'a dyn RowAccess, memory_budget: u64, seed: Seed) -> Self {
+    pub fn new(problem: &'a Problem, data: &'a dyn DenseRows, memory_budget: u64, seed: Seed) -> Self {
         let dim = problem.columns() + usize::from(problem.intercept);
         let fitting = memory_budget / (dim * BYTES_AN_ENTRY) as u64;
         let highest_rank = (problem.rows().min(dim) / RANK_DIVISOR).min(fitting as usize).max(1);

@@ -2,7 +2,7 @@
 //!
 //! With the rows at hand it needs no eigenpairs, which take most of a general sketch's time. The test vectors
 //! are some of the rows. `Q` is an orthonormal basis of their products with all the rows, and the sketch is
-//! `Z Z'` for `Z = A' Q`. The large products run in f32.
+//! `Z Z'` for `Z = A' Q`. The large products run in f32. It is held and applied as `nys-core`'s sketch is.
 
 use std::ops::Range;
 
@@ -10,11 +10,12 @@ use faer::linalg::matmul::matmul;
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::linalg::triangular_solve::solve_lower_triangular_in_place;
 use faer::traits::ComplexField;
-use faer::{Accum, Col, Mat, MatRef, Par};
+use faer::{Accum, ColMut, Mat, MatMut, MatRef, Par};
 use nys_core::internal::threads;
+use nys_core::internal::tiles::Tiles;
 
 use super::cholesky::Cholesky;
-use crate::problem::features::row_access::RowAccess;
+use crate::problem::features::row_access::DenseRows;
 
 /// Rows in a chunk of `A`, and columns in a tile of `Z`. Either is one thread's share.
 const CHUNK: usize = 192;
@@ -25,7 +26,7 @@ const JITTER: f64 = 1e-14;
 /// The matrix `A`: rows with a 1 appended, cut to `dim` columns, each times the root of its weight.
 #[derive(Clone, Copy)]
 pub(super) struct WeightedRows<'a> {
-    pub data: &'a dyn RowAccess,
+    pub data: &'a dyn DenseRows,
     pub rows: &'a [(usize, f64)],
     pub dim: usize,
 }
@@ -63,8 +64,8 @@ impl WeightedRows<'_> {
 }
 
 pub(super) struct RowSketch {
-    /// `Z`, in tiles of `[TILE, rank]`. Its columns tend to fall in length.
-    tiles: Vec<Mat<f32>>,
+    /// `Z'`. Its rows tend to fall in length.
+    tiles: Tiles,
     /// The lower triangle of `Z' Z`.
     gram: Mat<f64>,
 }
@@ -73,14 +74,17 @@ impl RowSketch {
     /// A sketch of up to this `rank`, or `None` if it is not finite.
     pub fn new(matrix: WeightedRows, rank: usize) -> Option<Self> {
         let range = matrix.range(rank.min(matrix.rows.len()))?;
-        let of_tile = |start: usize| {
+        let rank = range.nrows();
+        let of_tile = |(start, values): (usize, &mut [f32])| {
             let block = matrix.gather(matrix.rows, start..matrix.dim.min(start + TILE));
-            let tile = product(block.as_ref(), range.transpose());
-            (lower_gram(tile.as_ref()), tile)
+            let mut tile = MatMut::from_column_major_slice_mut(values, block.nrows(), rank);
+            matmul(&mut tile, Accum::Replace, &block, range.transpose(), 1.0, Par::Seq);
+            lower_gram(tile.as_ref())
         };
-        let (grams, tiles) =
-            threads::map((0..matrix.dim).step_by(TILE).collect(), of_tile).into_iter().unzip();
-        Some(Self { tiles, gram: total(grams) })
+        let mut values = vec![0.0; matrix.dim * rank];
+        let tiles = (0..matrix.dim).step_by(TILE).zip(values.chunks_mut(TILE * rank.max(1)));
+        let gram = total(threads::map(tiles.collect(), of_tile));
+        Some(Self { tiles: Tiles::new(values, rank, TILE), gram })
     }
 
     pub fn gram(&self) -> &Mat<f64> {
@@ -90,16 +94,13 @@ impl RowSketch {
     /// Takes `Z (Z' Z + damping)^-1 Z' vector` from `vector`, for the `factor` of the matrix in brackets. That
     /// leaves `damping` times the inverse of `Z Z' + damping`, by the inversion lemma.
     pub fn deflate(&self, factor: &Cholesky, vector: &mut [f64]) {
-        let project = |(tile, part): (&Mat<f32>, &[f64])| {
-            product(tile.transpose(), Col::from_fn(part.len(), |at| part[at] as f32).as_mat())
-        };
-        let mut along = total(threads::map(self.tiles.iter().zip(vector.chunks(TILE)).collect(), project));
-        factor.solve(along.as_mut());
-        let along = Mat::from_fn(along.nrows(), 1, |at, _| along[(at, 0)] as f32);
-        threads::for_each(self.tiles.iter().zip(vector.chunks_mut(TILE)), |(tile, part)| {
-            let taken = product(tile.as_ref(), along.as_ref());
-            part.iter_mut().zip(taken.col_as_slice(0)).for_each(|(entry, &taken)| *entry -= f64::from(taken));
-        });
+        let narrow: Vec<f32> = vector.iter().map(|&entry| entry as f32).collect();
+        let mut along = self.tiles.project(&narrow);
+        factor.solve(ColMut::from_slice_mut(&mut along).as_mat_mut());
+        let coefficients: Vec<f32> = along.iter().map(|&entry| entry as f32).collect();
+        let mut taken = vec![0.0; vector.len()];
+        self.tiles.combine(&coefficients, 1.0, &mut taken);
+        vector.iter_mut().zip(taken).for_each(|(entry, taken)| *entry -= f64::from(taken));
     }
 }
 

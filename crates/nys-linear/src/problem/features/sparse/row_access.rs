@@ -33,16 +33,6 @@ impl<I: Index, V: Value> RowAccess for Sparse<I, V> {
         GRAM_ROW_COST + GRAM_PAIR_COST * self.mean_pairs
     }
 
-    fn copy_part(&self, row: usize, scale: f64, first: usize, part: &mut [f32]) {
-        let (indices, values) = self.slot(self.layout.slot_of(row));
-        let entries = indices.iter().zip(values).map(|(index, &value)| (index.get(), value.into()));
-        for (column, value) in entries.chain([(self.columns(), 1.0)]) {
-            if let Some(entry) = column.checked_sub(first).and_then(|at| part.get_mut(at)) {
-                *entry = (scale * value) as f32;
-            }
-        }
-    }
-
     fn descend(&self, order: &[usize], weights: &mut [f64], step: &mut dyn FnMut(usize, f64) -> f64) {
         let rows: Vec<_> = order.iter().map(|&row| self.row(self.layout.slot_of(row))).collect();
         for (at, &entries) in rows.iter().enumerate() {
