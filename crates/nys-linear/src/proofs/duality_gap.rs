@@ -30,16 +30,28 @@ pub(crate) fn relative_gap(objective: f64, excess: f64) -> f64 {
 pub(crate) fn excess_bound(problem: &Problem, point: &Point, l2: f64) -> f64 {
     let gradient = combined_norm(&point.gradient.weights, &point.model.weights, l2);
     let epsilon = if point.is_rough { f32::EPSILON.into() } else { f64::EPSILON };
-    let mut bound = Bound::new(problem, point.loss, &point.model.weights, gradient, epsilon);
+    let mut parts = Parts::new(problem, point.loss, &point.model.weights, gradient, epsilon);
     if problem.intercept {
-        bound.score_error += f64::EPSILON * largest(&point.model.intercepts);
-        balance(problem, point, &mut bound);
+        parts.score_error += f64::EPSILON * largest(&point.model.intercepts);
+        balance(problem, point, &mut parts);
     }
-    bound.excess(l2)
+    parts.total(problem.loss, point.loss, l2)
+}
+
+/// [`excess_bound`] without an intercept, from the length of the objective's `gradient` in f64. The mean loss is at
+/// most `loss`.
+pub(crate) fn excess_bound_from_gradient(
+    problem: &Problem,
+    loss: f64,
+    weights: &[f64],
+    gradient: f64,
+    l2: f64,
+) -> f64 {
+    Parts::new(problem, loss, weights, gradient, f64::EPSILON).total(problem.loss, loss, l2)
 }
 
 /// The parts of a gap.
-pub(crate) struct Bound {
+struct Parts {
     /// The first term, but for rounding.
     mismatch: f64,
     /// The length in the second term, rounding included.
@@ -48,10 +60,10 @@ pub(crate) struct Bound {
     score_error: f64,
 }
 
-impl Bound {
+impl Parts {
     /// For the true slopes at `weights`, where the objective's `gradient` has this length and the mean loss is
     /// at most `loss`. The pass rounded by `epsilon`.
-    pub fn new(problem: &Problem, loss: f64, weights: &[f64], gradient: f64, epsilon: f64) -> Self {
+    fn new(problem: &Problem, loss: f64, weights: &[f64], gradient: f64, epsilon: f64) -> Self {
         let features = problem.features();
         let row_rounding = epsilon * features.length_bound();
         Self {
@@ -62,9 +74,9 @@ impl Bound {
         }
     }
 
-    pub fn excess(&self, l2: f64) -> f64 {
-        // No loss has a second derivative above 2, so a slope taken at a wrong score costs at most this.
-        let excess = self.mismatch + self.score_error.powi(2) + self.residual.powi(2) / (2.0 * l2);
+    fn total(&self, kind: LinearLoss, loss: f64, l2: f64) -> f64 {
+        let rounding = wrong_score_cost(kind, loss, self.score_error);
+        let excess = self.mismatch + rounding + self.residual.powi(2) / (2.0 * l2);
         if excess.is_nan() { f64::INFINITY } else { excess }
     }
 }
@@ -87,12 +99,12 @@ pub(crate) fn wrong_score_cost(kind: LinearLoss, loss: f64, error: f64) -> f64 {
     half_curvature * error * error
 }
 
-/// Adds to `bound` what it costs to make the slopes add up to zero.
+/// Adds to `parts` what it costs to make the slopes add up to zero.
 ///
 /// Rows fall into groups: by class or, for a single score, by their slope's sign. Shrinking a row's slope by a
 /// share `t` costs `t^2 loss` for the quadratic losses. For the others it costs a Kullback-Leibler divergence,
 /// which is at most `t loss` by convexity, and at most the chi-square distance `t^2 (exp(loss) - 1)`.
-fn balance(problem: &Problem, point: &Point, bound: &mut Bound) {
+fn balance(problem: &Problem, point: &Point, parts: &mut Parts) {
     let groups = problem.outputs.max(2);
     let (mut flows, mut sums) = (vec![0.0; groups * groups], vec![GroupSums::default(); groups]);
     problem.for_each_row(&point.scores, |RowLoss { row, share, loss, slopes, .. }| {
@@ -108,8 +120,8 @@ fn balance(problem: &Problem, point: &Point, bound: &mut Bound) {
     });
     for (kept, sums) in balancing_factors(flows, groups).into_iter().zip(sums) {
         let shrink = (1.0 - kept + f64::EPSILON * (problem.rows() as f64).sqrt()).min(1.0);
-        bound.mismatch += shrink.powi(2) * sums.quadratic + shrink * sums.linear;
-        bound.residual += shrink * sums.slopes * problem.features().length_bound();
+        parts.mismatch += shrink.powi(2) * sums.quadratic + shrink * sums.linear;
+        parts.residual += shrink * sums.slopes * problem.features().length_bound();
     }
 }
 

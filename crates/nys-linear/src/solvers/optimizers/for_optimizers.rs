@@ -12,7 +12,7 @@ use nys_optim::{Cost, Evaluation, Objective, Pass, Sample};
 use super::hessian::Hessian;
 use super::linear_objective::LinearObjective;
 use crate::problem::features::sweep::Rows;
-use crate::proofs::duality_gap::{Bound, excess_bound};
+use crate::proofs::duality_gap::{excess_bound, excess_bound_from_gradient};
 
 /// A gradient in f32 calls for a proof when it suggests a gap within this many times the tolerance.
 const PROMISING: f64 = 100.0;
@@ -117,7 +117,7 @@ impl Objective for LinearObjective {
         let (problem, raw) = (&self.task.problem, self.raw(weights)?);
         let length = dot(gradient, gradient)?.sqrt();
         if self.coordinates.is_plain() && self.space.dtype() == DType::F64 {
-            return Ok(Some(Bound::new(problem, loss, &raw.weights, length, f64::EPSILON).excess(l2)));
+            return Ok(Some(excess_bound_from_gradient(problem, loss, &raw.weights, length, l2)));
         }
         // Any other gradient is no part of a proof, which then takes a pass on the host. A GPU waits for that only
         // when it can succeed.
