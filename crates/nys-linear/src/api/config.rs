@@ -168,6 +168,11 @@ impl LinearModelConfig {
         self.fixed_step().is_some() || self.batch_size.is_some()
     }
 
+    /// Whether the choice of solvers is left to the fit.
+    pub(crate) fn is_automatic(&self) -> bool {
+        self.solver == Solver::Auto && !self.asks_for_steps()
+    }
+
     pub(crate) fn fixed_step(&self) -> Option<f64> {
         self.lr.or(self.paper.then_some(1.0))
     }

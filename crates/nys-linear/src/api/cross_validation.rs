@@ -12,20 +12,11 @@ use crate::api::dataset::Dataset;
 use crate::api::error::{Error, Result};
 use crate::api::fit::{Fit, strongest_first};
 use crate::api::folds::assign_folds;
+use crate::api::strengths::{MOST_STRENGTHS, Scales};
 use crate::problem::features::sweep::Rows;
 use crate::problem::mean_loss::{ModelWeights, Problem};
 use crate::problem::task::Task;
 
-/// The automatic strengths fall from the data's scale: this many in all, and this many in a factor of ten.
-const STRENGTHS: usize = 20;
-const STRENGTHS_A_DECADE: f64 = 2.0;
-/// In that scale, a column counts for at most this many times the upper quartile. A huge one is as good as
-/// unpenalised at any strength that suits the others.
-const LARGEST_COLUMN: f64 = 100.0;
-/// The automatic search ends after this many strengths in a row whose loss is clearly above the best.
-const PATIENCE: usize = 2;
-/// A loss is clearly above another by this share.
-const CLEAR_RISE: f64 = 2e-3;
 /// A fold is fitted to this gap, unless the config's is looser. Its held-out loss is far noisier.
 const FOLD_TOLERANCE: f64 = 1e-4;
 
@@ -62,6 +53,8 @@ pub struct Trial {
     pub error: f64,
     /// Whether every fold's fit converged.
     pub converged: bool,
+    /// The most strengths that the search will still try.
+    pub remaining: usize,
 }
 
 /// The result of a [`CrossValidation`].
@@ -92,7 +85,7 @@ impl CrossValidation {
         Self { folds, ..self }
     }
 
-    /// Tries all of these strengths. Default: up to 20, half a decade apart, until the loss has clearly risen.
+    /// Tries all of these strengths. Default: half a decade apart, over as many decades as the columns' scales need.
     #[must_use]
     pub fn with_strengths(self, strengths: Vec<f64>) -> Self {
         Self { strengths: Some(strengths), ..self }
@@ -100,7 +93,7 @@ impl CrossValidation {
 
     /// The most trials that a run makes.
     pub fn most_trials(&self) -> usize {
-        self.strengths.as_ref().map_or(STRENGTHS, Vec::len)
+        self.strengths.as_ref().map_or(MOST_STRENGTHS, Vec::len)
     }
 
     /// Names the first invalid setting. A run checks this too.
@@ -119,8 +112,8 @@ impl CrossValidation {
     ) -> Result<Selection> {
         self.validate()?;
         let task = Task::new(config, data, true)?;
-        let strengths =
-            self.strengths.as_deref().map_or_else(|| automatic_strengths(&task.problem), strongest_first)?;
+        let scales = Scales::of(&task.problem)?;
+        let strengths = self.strengths.as_deref().map_or_else(|| Ok(scales.strengths()), strongest_first)?;
         let folds = assign_folds(&task, self.folds, Seed::new(config.seed))?;
         let without = |fold: usize| {
             let data = task.problem.data.reweighted(|row| f64::from(folds[row] != Some(fold)))?;
@@ -134,17 +127,24 @@ impl CrossValidation {
         let mut trials: Vec<Trial> = Vec::new();
         for &l2 in &strengths {
             let (mut held_out, mut converged) = (HeldOut::default(), true);
+            let mut last_fit = task.problem.zeros();
             for (fold, sequence) in sequences.iter_mut().enumerate() {
                 let solution = sequence.solve(l2, &mut |_| ControlFlow::Continue(()))?;
                 converged &= solution.report.stop == Some(Stop::Converged);
                 let rows: Vec<usize> = (0..folds.len()).filter(|&row| folds[row] == Some(fold)).collect();
                 held_out.add(&task, &rows, &solution.weights)?;
+                last_fit = solution.weights;
             }
             let HeldOut { loss, error, weight } = held_out;
-            let trial = Trial { l2, loss: loss / weight, error: error / weight, converged };
+            let remaining = strengths.len() - trials.len() - 1;
+            let trial = Trial { l2, loss: loss / weight, error: error / weight, converged, remaining };
             let is_stopped = observe(&trial).is_break();
             trials.push(trial);
-            if is_stopped || self.strengths.is_none() && has_clearly_risen(&trials) {
+            let losses: Vec<f64> = trials.iter().map(|trial| trial.loss).collect();
+            let last_fold = &tasks[self.folds - 1].problem;
+            if is_stopped
+                || self.strengths.is_none() && scales.is_search_over(&losses, last_fold, last_fit)?
+            {
                 break;
             }
         }
@@ -156,25 +156,6 @@ impl CrossValidation {
         let solution = config.sequence(&task, l2, device)?.solve(l2, &mut |_| ControlFlow::Continue(()))?;
         Ok(Selection { fit: config.finish(&task, l2, solution, device)?, trials })
     }
-}
-
-fn has_clearly_risen(trials: &[Trial]) -> bool {
-    let best = trials.iter().map(|trial| trial.loss).fold(f64::INFINITY, f64::min);
-    trials.iter().rev().take_while(|trial| trial.loss > best * (1.0 + CLEAR_RISE)).count() >= PATIENCE
-}
-
-/// Strengths from one that lets the weights do little. Their scale is a row's mean squared length.
-fn automatic_strengths(problem: &Problem) -> Result<Vec<f64>> {
-    let (means, squares) = problem.features().moments()?;
-    let variance =
-        |(mean, square): (&f64, &f64)| if problem.intercept { square - mean * mean } else { *square };
-    let mut variances: Vec<f64> = means.iter().zip(&squares).map(variance).filter(|&it| it > 0.0).collect();
-    variances.sort_by(f64::total_cmp);
-    let quartile = variances.get(variances.len().saturating_sub(1) * 3 / 4).copied().unwrap_or(1.0);
-    let scale: f64 = variances.iter().map(|variance| variance.min(LARGEST_COLUMN * quartile)).sum();
-    // From a power of ten, every other strength is a round number.
-    let decade = if scale.is_normal() { scale.log10().round() } else { 0.0 };
-    Ok((0..STRENGTHS).map(|step| 10f64.powf(decade - step as f64 / STRENGTHS_A_DECADE)).collect())
 }
 
 /// Weighted sums over the rows held out.

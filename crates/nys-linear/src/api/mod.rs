@@ -9,3 +9,4 @@ pub(crate) mod error;
 pub(crate) mod fit;
 mod folds;
 pub(crate) mod model;
+mod strengths;

@@ -116,11 +116,26 @@ impl Problem {
         self.data.sample_weight(row) / self.rows() as f64
     }
 
+    /// Rough nanoseconds of a pass.
+    pub fn pass_cost(&self) -> f64 {
+        (self.rows() * self.outputs) as f64 * self.features().row_cost().gradient
+    }
+
     pub fn zeros(&self) -> ModelWeights {
         ModelWeights {
             weights: vec![0.0; self.outputs * self.columns()],
             intercepts: vec![0.0; self.outputs],
         }
+    }
+
+    /// The model without weights whose loss is zero, if there is one. It is the minimum at any penalty, and no
+    /// solver could prove a gap that is a share of zero.
+    pub fn constant_fit(&self) -> Option<ModelWeights> {
+        let mut targets = (0..self.rows()).filter(|&row| self.share(row) > 0.0).map(|row| self.targets[row]);
+        let first = targets.next()?;
+        let is_quadratic = matches!(self.loss, LinearLoss::LeastSquares | LinearLoss::SquaredHinge);
+        let fits = is_quadratic && (self.intercept || first == 0.0) && targets.all(|target| target == first);
+        fits.then(|| ModelWeights { intercepts: vec![first], ..self.zeros() })
     }
 
     /// One pass over all the data.

@@ -119,6 +119,7 @@ impl Dual {
             if progress.end_epoch(value, Some(relative_gap(value, excess)), stop) {
                 return Ok(point.model);
             }
+            progress.note(value, point.model);
         }
     }
 

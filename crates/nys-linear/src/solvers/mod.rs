@@ -1,5 +1,6 @@
 //! The ways to minimise a problem, and the choice between them.
 
+mod best;
 mod dual;
 mod line_search;
 mod newton;

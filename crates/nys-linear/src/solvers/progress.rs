@@ -4,6 +4,8 @@ use std::ops::ControlFlow;
 
 use nys_optim::{Report, Stop};
 
+use crate::problem::mean_loss::ModelWeights;
+
 /// Sees each epoch's report, and may end the run.
 pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Report) -> ControlFlow<()>;
 
@@ -19,9 +21,26 @@ pub(super) struct Progress<'a> {
     /// The last epoch's, with the whole fit's evaluations.
     pub report: Report,
     pub observe: Observer<'a>,
+    /// The lowest objective that the current solver has noted, and its weights.
+    lowest: Option<(f64, ModelWeights)>,
 }
 
-impl Progress<'_> {
+impl<'a> Progress<'a> {
+    pub fn new(l2: f64, tolerance: f64, observe: Observer<'a>) -> Self {
+        Self { l2, tolerance, last_epoch: 0, report: Report::default(), observe, lowest: None }
+    }
+
+    /// Keeps these weights if their `objective` is the lowest so far. A solver whose objective can rise calls this.
+    pub fn note(&mut self, objective: f64, model: ModelWeights) {
+        if objective < self.lowest.as_ref().map_or(f64::INFINITY, |(lowest, _)| *lowest) {
+            self.lowest = Some((objective, model));
+        }
+    }
+
+    pub fn take_lowest(&mut self) -> Option<ModelWeights> {
+        self.lowest.take().map(|(_, model)| model)
+    }
+
     pub fn epochs_left(&self) -> usize {
         self.last_epoch.saturating_sub(self.report.epochs)
     }

@@ -4,10 +4,11 @@ use burn::tensor::Device;
 use nys_core::Seed;
 use nys_optim::{Report, Stop};
 
+use super::best::best_seen;
 use super::dual::Dual;
 use super::newton::Newton;
 use super::optimizers::solver::Optimizers;
-use super::plan::{NEWTON_OPERATIONS, plan, suits_gram, suits_low_rank};
+use super::plan::{NEWTON_OPERATIONS, Stage, plan, suits_gram, suits_low_rank};
 use super::progress::{Observer, Progress};
 use super::quasi_newton::gram::Gram;
 use super::quasi_newton::low_rank::LowRank;
@@ -72,29 +73,25 @@ impl<'a> Sequence<'a> {
     }
 
     pub fn solve(&mut self, l2: f64, observe: Observer) -> Result<Solution> {
-        let (tolerance, max_epochs) = (self.config.tolerance, self.config.max_epochs);
-        let mut progress = Progress { l2, tolerance, last_epoch: 0, report: Report::default(), observe };
-        let mut stages = plan(self.config, &self.task.problem, l2, self.device)?;
+        let problem = &self.task.problem;
+        let mut progress = Progress::new(l2, self.config.tolerance, observe);
+        let mut stages = plan(self.config, problem, l2, self.device)?;
         stages.retain(|(solver, _)| !self.given_up.contains(solver));
-        let mut weights = self.start.take().unwrap_or_else(|| self.extrapolate(l2));
-        let mut last_solver = stages[0].0;
-        for (at, &(solver, trial)) in stages.iter().enumerate() {
-            let left = max_epochs - progress.report.epochs;
-            let is_last = at + 1 == stages.len();
-            progress.last_epoch = progress.report.epochs
-                + if is_last { left } else { trial.min(left - left / RESERVED_EPOCHS) };
-            let Some(found) = self.run(solver, &weights, &mut progress)? else { continue };
-            (weights, last_solver) = (found, solver);
-            let is_unfinished = matches!(progress.report.stop, Some(Stop::Stalled | Stop::MaxEpochs));
-            if !is_unfinished || progress.report.epochs >= max_epochs {
-                break;
-            }
-            if at + 2 < stages.len() {
-                self.given_up.push(solver);
-            }
+        if let Some(weights) = problem.constant_fit() {
+            progress.end_epoch(0.0, Some(0.0), None);
+            return Ok(Solution { weights, report: progress.report, solver: stages[0].0, batch_size: None });
         }
-        if progress.report.stop == Some(Stop::Stalled) && last_solver != Solver::Newton {
-            weights = self.judge(weights, &mut progress)?;
+        let start = self.start.take().unwrap_or_else(|| self.extrapolate(l2));
+        let (mut weights, solver) = self.run_stages(&stages, start, &mut progress)?;
+        let is_unproven = match progress.report.stop {
+            Some(Stop::Stalled) => true,
+            // Without a penalty, only Newton's method has a proof.
+            Some(Stop::MaxEpochs) => l2 == 0.0,
+            _ => false,
+        };
+        if is_unproven && solver != Solver::Newton {
+            let judged = self.judge(weights.clone(), &mut progress)?;
+            weights = best_seen(problem, judged, weights, &mut progress)?;
         }
         if !progress.report.loss.is_finite() || progress.report.epochs == 0 {
             return Err(Error::Data(
@@ -103,9 +100,67 @@ impl<'a> Sequence<'a> {
         }
         self.fits.insert(0, (l2.ln(), weights.clone()));
         self.fits.truncate(REMEMBERED_FITS);
-        let uses_batches = matches!(last_solver, Solver::Sgd | Solver::Svrg);
+        let uses_batches = matches!(solver, Solver::Sgd | Solver::Svrg);
         let batch_size = self.optimizers.as_ref().filter(|_| uses_batches).map(|it| it.objective.batch_size);
-        Ok(Solution { weights, report: progress.report, solver: last_solver, batch_size })
+        Ok(Solution { weights, report: progress.report, solver, batch_size })
+    }
+
+    /// Runs the `stages` until one finishes the fit. Returns the best weights, and the solver that ran last.
+    fn run_stages(
+        &mut self,
+        stages: &[Stage],
+        mut weights: ModelWeights,
+        progress: &mut Progress,
+    ) -> Result<(ModelWeights, Solver)> {
+        let max_epochs = self.config.max_epochs;
+        let mut last_solver = stages[0].0;
+        for (at, &(solver, trial)) in stages.iter().enumerate() {
+            let left = max_epochs - progress.report.epochs;
+            let is_last = at + 1 == stages.len();
+            progress.last_epoch = progress.report.epochs
+                + if is_last { left } else { trial.min(left - left / RESERVED_EPOCHS) };
+            let Some(found) = self.run_keeping_best(solver, &weights, progress)? else { continue };
+            (weights, last_solver) = (found, solver);
+            let is_unfinished = matches!(progress.report.stop, Some(Stop::Stalled | Stop::MaxEpochs));
+            if !is_unfinished || progress.report.epochs >= max_epochs {
+                return Ok((weights, last_solver));
+            }
+            if at + 2 < stages.len() {
+                self.given_up.push(solver);
+            }
+        }
+        // Newton's method could not run, or cannot tell how far it is from the minimum. Newton-CG needs no
+        // factorisation, and may go on.
+        let is_lost = progress.report.gap.is_none_or(f64::is_infinite);
+        let is_tried = stages.iter().any(|&(solver, _)| solver == Solver::NewtonCg);
+        if self.config.is_automatic() && is_lost && !is_tried {
+            progress.last_epoch = max_epochs;
+            if let Some(found) = self.run_keeping_best(Solver::NewtonCg, &weights, progress)? {
+                return Ok((found, Solver::NewtonCg));
+            }
+        }
+        Ok((weights, last_solver))
+    }
+
+    /// [`run`](Self::run), with weights that are no worse than any before.
+    fn run_keeping_best(
+        &mut self,
+        solver: Solver,
+        start: &ModelWeights,
+        progress: &mut Progress,
+    ) -> Result<Option<ModelWeights>> {
+        let last = match self.run(solver, start, progress) {
+            // We chose this solver, so its overflow is no fault of the user's.
+            Err(Error::Optimizer(nys_core::Error::NonFinite(_))) if self.config.is_automatic() => {
+                self.optimizers = None;
+                progress.report.stop = Some(Stop::Stalled);
+                progress.report.gap = None;
+                progress.report.loss = self.task.problem.evaluate(start.clone())?.objective(progress.l2);
+                Some(start.clone())
+            }
+            result => result?,
+        };
+        Ok(last.map(|last| best_seen(&self.task.problem, last, start.clone(), progress)).transpose()?)
     }
 
     /// The weights that `solver` ends at, or `None` if it cannot run.

@@ -4,18 +4,13 @@
 //! have the lowest penalty. They follow from one *coefficient* for each basic column, and Newton's method works
 //! on those.
 
-use faer::linalg::solvers::Solve;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
-use faer::{Col, ColRef, Mat, MatRef, Par, Side};
+use faer::{Col, Mat, MatRef, Par};
 
+use super::redundancy::{Size, Split, split};
 use crate::api::error::Result;
 use crate::problem::mean_loss::{ModelWeights, Problem};
 use crate::problem::vectors::accurate_sum;
-
-/// A column is redundant if the others explain it up to this share of its length, which is rounding,
-const REDUNDANT: f64 = 1e-13;
-/// and up to this share of its spread. Columns far from zero are all much alike, and yet differ.
-const WITHIN_SPREAD: f64 = 1e-6;
 
 pub(super) struct Basis {
     /// The basic columns, centred if there is an intercept and of unit length, and then the intercept's ones:
@@ -51,17 +46,16 @@ impl Basis {
         if !columns.iter().all(|column| column.length.is_finite()) {
             return Ok(None);
         }
-        // Longest first, so that a mix has no large numbers. The intercept's ones come before all.
-        let mut order: Vec<usize> = (0..chosen.len()).collect();
-        order.sort_by(|&a, &b| columns[b].length.total_cmp(&columns[a].length));
+        // The intercept's ones come before all, as they bear no penalty.
         let ones = usize::from(problem.intercept);
-        let entry = |row: usize, at: usize| at.checked_sub(ones).map_or(1.0, |at| values[(row, order[at])]);
+        let entry = |row: usize, at: usize| at.checked_sub(ones).map_or(1.0, |at| values[(row, at)]);
         let weighted =
-            Mat::from_fn(problem.rows(), ones + order.len(), |row, at| roots[row] * entry(row, at));
-        let spreads = std::iter::repeat_n(1.0, ones).chain(order.iter().map(|&place| columns[place].spread));
-        let (kept, mixes) = split(weighted, &spreads.collect::<Vec<_>>());
+            Mat::from_fn(problem.rows(), ones + columns.len(), |row, at| roots[row] * entry(row, at));
+        let of_ones = std::iter::repeat_n(Size { length: f64::INFINITY, spread: 1.0 }, ones);
+        let sizes = columns.iter().map(|&Column { length, spread, .. }| Size { length, spread });
+        let Split { kept, mixes } = split(weighted, &of_ones.chain(sizes).collect::<Vec<_>>());
 
-        let column_at = |at: usize| columns[order[at - ones]];
+        let column_at = |at: usize| columns[at - ones];
         let basic: Vec<Column> = kept[ones..].iter().map(|&at| column_at(at)).collect();
         let redundant: Vec<Column> = mixes.iter().map(|(at, _)| column_at(*at)).collect();
         let mix = Mat::from_fn(basic.len(), redundant.len(), |i, j| {
@@ -71,14 +65,12 @@ impl Basis {
             Mat::from_fn(problem.rows(), kept.len(), |row, at| entry(row, kept[(at + ones) % kept.len()]));
 
         // With `L L' = I + mix mix'`, the least squared norm for the raw coefficients `v` is `|L^-1 v|^2`.
-        let Ok(factor) =
-            (Mat::<f64>::identity(basic.len(), basic.len()) + &mix * mix.transpose()).llt(Side::Lower)
-        else {
-            return Ok(None);
-        };
-        let unscale = Mat::from_fn(basic.len(), basic.len(), |i, j| f64::from(i == j) / basic[i].length);
-        let (to_weights, mut penalty_root) = (factor.solve(&unscale), unscale);
-        solve_lower_triangular_in_place(factor.L(), penalty_root.as_mut(), Par::Seq);
+        let factor = root_of_identity_plus(&mix);
+        let mut penalty_root =
+            Mat::from_fn(basic.len(), basic.len(), |i, j| f64::from(i == j) / basic[i].length);
+        solve_lower_triangular_in_place(factor.as_ref(), penalty_root.as_mut(), Par::Seq);
+        let mut to_weights = penalty_root.clone();
+        solve_upper_triangular_in_place(factor.transpose(), to_weights.as_mut(), Par::Seq);
         Ok(Some(Self { design, basic, redundant, mix, penalty_root, to_weights }))
     }
 
@@ -136,6 +128,17 @@ impl Basis {
     }
 }
 
+/// The lower triangle `L` with `L L' = I + mix mix'`. Forming that sum would round the identity away beside a large
+/// mix, and a QR factorisation does not.
+fn root_of_identity_plus(mix: &Mat<f64>) -> Mat<f64> {
+    let (basic, redundant) = mix.shape();
+    if basic == 0 || redundant == 0 {
+        return Mat::identity(basic, basic);
+    }
+    let entry = |i: usize, j: usize| if i < redundant { mix[(j, i)] } else { f64::from(i - redundant == j) };
+    Mat::from_fn(redundant + basic, basic, entry).qr().thin_R().transpose().to_owned()
+}
+
 /// `[rows, chosen]`.
 fn read_columns(problem: &Problem, chosen: &[usize]) -> Result<Mat<f64>> {
     let mut values = Mat::zeros(problem.rows(), chosen.len());
@@ -165,71 +168,4 @@ fn normalise(index: usize, values: &mut [f64], roots: &[f64], intercept: bool) -
         *value = if length > 0.0 && root > 0.0 { (*value - centre) / length } else { 0.0 };
     }
     Column { index, centre, length, spread: if deviation > 0.0 { deviation / length } else { 1.0 } }
-}
-
-/// Columns that are independent, and the others, each as its mix of the first so many of those.
-type Split = (Vec<usize>, Vec<(usize, Vec<f64>)>);
-
-/// Whether a column with this `spread` is redundant, if a `mix` of others leaves a part of this `length`.
-fn is_redundant(length: f64, mix: ColRef<f64>, spread: f64) -> bool {
-    length <= (REDUNDANT * (1.0 + mix.norm_l2())).min(WITHIN_SPREAD * spread)
-}
-
-/// Splits the columns of `matrix`, which have unit length and these `spreads`.
-fn split(matrix: Mat<f64>, spreads: &[f64]) -> Split {
-    if matrix.nrows() <= 2 * matrix.ncols() {
-        return split_in_order(matrix.as_ref(), spreads);
-    }
-    // A tall matrix's triangular factor has the same lengths and angles. But faer rounds small parts of it to
-    // zero, so the mixes are checked on the matrix itself.
-    let (mut kept, mut mixes) = split_in_order(matrix.qr().thin_R(), spreads);
-    let mut recipes = Mat::<f64>::zeros(matrix.ncols(), mixes.len());
-    for (recipe, (at, mix)) in mixes.iter().enumerate() {
-        recipes[(*at, recipe)] = -1.0;
-        kept.iter().zip(mix).for_each(|(&basic, &share)| recipes[(basic, recipe)] = share);
-    }
-    let remainders = matrix * recipes;
-    let mut lengths = remainders.col_iter().map(|remainder| remainder.norm_l2());
-    mixes.retain(|(at, mix)| {
-        let holds =
-            lengths.next().is_some_and(|length| is_redundant(length, ColRef::from_slice(mix), spreads[*at]));
-        kept.extend((!holds).then_some(*at));
-        holds
-    });
-    (kept, mixes)
-}
-
-/// From the left, keeps each column that is independent of those kept so far.
-fn split_in_order(matrix: MatRef<f64>, spreads: &[f64]) -> Split {
-    let most = matrix.nrows().min(matrix.ncols());
-    let (mut axes, mut triangle) = (Mat::<f64>::zeros(matrix.nrows(), most), Mat::<f64>::zeros(most, most));
-    let (mut kept, mut mixes) = (Vec::new(), Vec::new());
-    for (at, column) in matrix.col_iter().enumerate() {
-        let rank = kept.len();
-        let (along, rest) = project(axes.subcols(0, rank), column);
-        let mut mix = along.clone();
-        solve_upper_triangular_in_place(triangle.submatrix(0, 0, rank, rank), mix.as_mat_mut(), Par::Seq);
-        let left = rest.norm_l2();
-        if rank == most || is_redundant(left, mix.as_ref(), spreads[at]) {
-            mixes.push((at, mix.iter().copied().collect()));
-            continue;
-        }
-        axes.col_mut(rank).copy_from(rest / left);
-        triangle.col_mut(rank).subrows_mut(0, rank).copy_from(along);
-        triangle[(rank, rank)] = left;
-        kept.push(at);
-    }
-    (kept, mixes)
-}
-
-/// A column's coordinates along orthonormal `axes`, and what is left of it. The second round removes the
-/// rounding of the first.
-fn project(axes: MatRef<f64>, column: ColRef<f64>) -> (Col<f64>, Col<f64>) {
-    let (mut along, mut rest) = (Col::zeros(axes.ncols()), column.to_owned());
-    for _ in 0..2 {
-        let more = axes.transpose() * &rest;
-        rest -= axes * &more;
-        along += more;
-    }
-    (along, rest)
 }

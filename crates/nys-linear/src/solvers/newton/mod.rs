@@ -5,6 +5,7 @@
 
 mod basis;
 mod hessian;
+mod redundancy;
 mod solver;
 
 pub(super) use solver::{Newton, whole_cost};

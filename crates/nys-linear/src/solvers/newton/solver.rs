@@ -137,6 +137,7 @@ impl<'a> Newton<'a> {
             progress.report.step_size = multiple;
             let next = self.evaluate(at.model.plus(&change, multiple), l2)?;
             if next.objective.is_finite() {
+                progress.note(at.objective, at.model);
                 at = next;
             }
         }

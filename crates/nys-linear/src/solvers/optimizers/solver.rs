@@ -51,26 +51,39 @@ impl Optimizers {
             report.epochs += before.epochs;
             report
         };
-        let observe = |_: &Tensor<1>, report: &Report| (progress.observe)(&continued(report.clone()));
-        let (weights, report) = match solver {
+        let (mut lowest, mut last_report) = (None, before.clone());
+        let observe = |weights: &Tensor<1>, report: &Report| {
+            if report.loss < lowest.as_ref().map_or(f64::INFINITY, |(loss, _)| *loss) {
+                lowest = Some((report.loss, weights.clone()));
+            }
+            last_report = continued(report.clone());
+            (progress.observe)(&last_report)
+        };
+        let result = match solver {
             Solver::Sgd => {
                 let steps = objective.samples().div_ceil(objective.batch_size);
                 let sgd = if config.paper { NysSgdConfig::paper(steps) } else { NysSgdConfig::new() };
                 tuned!(sgd.with_auto_step(auto_step), config, l2)
-                    .minimize(lr, objective, start, epochs, observe)?
+                    .minimize(lr, objective, start, epochs, observe)
             }
             Solver::Svrg => {
                 let svrg = if config.paper { NysSvrgConfig::paper() } else { NysSvrgConfig::new() };
                 tuned!(svrg.with_auto_step(auto_step), config, l2)
-                    .minimize(lr, objective, start, epochs, observe)?
+                    .minimize(lr, objective, start, epochs, observe)
             }
             _ => {
                 let newton_cg =
                     self.newton_cg.get_or_insert_with(|| tuned!(NysNewtonCgConfig::new(), config, l2));
                 newton_cg.set_l2(l2)?;
-                newton_cg.minimize(objective, start, epochs, observe)?
+                newton_cg.minimize(objective, start, epochs, observe)
             }
         };
+        if let Some((loss, weights)) = lowest {
+            progress.note(loss, objective.raw(&weights)?);
+        }
+        // If the optimizer has failed, the fit may go on from the epochs that it had.
+        progress.report = last_report;
+        let (weights, report) = result?;
         progress.report = continued(report);
         progress.report.evaluations += before.evaluations;
         Ok(objective.raw(&weights)?)

@@ -7,7 +7,7 @@ use nys_core::internal::threads;
 use nys_core::{Result, Seed};
 
 use super::cholesky::Cholesky;
-use super::metric::{Metric, pass_cost, sample_rows};
+use super::metric::{Metric, sample_rows};
 use crate::problem::features::row_access::RowAccess;
 use crate::problem::mean_loss::{ModelWeights, Point, Problem};
 
@@ -50,7 +50,7 @@ impl<'a> Gram<'a> {
     fn samples(&self) -> usize {
         let problem = self.problem;
         let row_cost = problem.outputs as f64 * self.rows.gram_cost(true);
-        let cheap = FIRST_SKETCH_PASSES * pass_cost(problem) / row_cost;
+        let cheap = FIRST_SKETCH_PASSES * problem.pass_cost() / row_cost;
         let first = cheap.max(FIRST_ROWS_A_COLUMN * problem.columns() as f64);
         let samples = first * SAMPLE_GROWTH.powi(self.sketches.into());
         (samples as usize).max(FEW_ROWS).min(problem.rows())

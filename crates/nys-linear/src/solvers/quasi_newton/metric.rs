@@ -21,11 +21,6 @@ pub(in crate::solvers) trait Metric {
     fn rank(&self) -> usize;
 }
 
-/// Rough nanoseconds of a pass.
-pub(in crate::solvers) fn pass_cost(problem: &Problem) -> f64 {
-    (problem.rows() * problem.outputs) as f64 * problem.features().row_cost().gradient
-}
-
 /// For each output, about so many `samples` of the rows, each with its weight in that output's Hessian at
 /// `scores`. A row's chance follows its curvature, and the expected sum is the whole one.
 pub(in crate::solvers) fn sample_rows(

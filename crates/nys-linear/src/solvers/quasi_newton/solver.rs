@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use nys_core::Result;
 use nys_optim::Stop;
 
-use super::metric::{Metric, pass_cost};
+use super::metric::Metric;
 use crate::problem::features::matrix::LARGE;
 use crate::problem::mean_loss::{ModelWeights, Point, Problem};
 use crate::problem::vectors::{combined, combined_norm};
@@ -107,7 +107,7 @@ impl<'a> QuasiNewton<'a> {
     }
 
     fn evaluate(&mut self, model: ModelWeights, progress: &mut Progress) -> Result<Point> {
-        self.spent += pass_cost(self.problem);
+        self.spent += self.problem.pass_cost();
         progress.report.evaluations.full += 1;
         self.problem.evaluate_roughly(model, self.allows_f32)
     }
