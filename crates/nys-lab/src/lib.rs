@@ -1,5 +1,8 @@
 //! Data sets, reference models, baselines and plots behind the `nys-lab` command. Not published.
 
+// These macros panic if their pipe is closed. See `output::say`.
+#![deny(clippy::print_stderr, clippy::print_stdout)]
+
 pub mod backend;
 mod bars;
 pub mod data;

@@ -1,12 +1,30 @@
 //! Progress bars, summaries and result files.
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use nys_core::internal::files::Destination;
 use nys_linear::{Dataset, LinearModel};
+
+/// Prints a line on standard error. If nobody reads that any more, the work goes on.
+macro_rules! say {
+    ($($format:tt)*) => {{
+        let _ = std::io::Write::write_fmt(&mut std::io::stderr(), format_args!("{}\n", format_args!($($format)*)));
+    }};
+}
+pub(crate) use say;
+
+/// Takes a closed pipe for success: a reader such as `head` has seen enough.
+pub fn unless_closed(result: std::io::Result<()>) -> std::io::Result<()> {
+    result.or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
+}
+
+/// Prints `text` and a line feed on standard output.
+pub fn print_line(text: impl std::fmt::Display) -> Result<()> {
+    Ok(unless_closed(writeln!(std::io::stdout().lock(), "{text}"))?)
+}
 
 /// A bar on standard error, shown only on a terminal.
 pub fn progress_bar(length: usize) -> ProgressBar {
@@ -16,13 +34,15 @@ pub fn progress_bar(length: usize) -> ProgressBar {
 
 /// Prints `summary` on standard output: as one JSON object, or as one line for each key or item of a list.
 pub fn print_summary(summary: &serde_json::Value, json: bool) -> Result<()> {
-    let mut out = std::io::stdout().lock();
     if json {
-        return Ok(writeln!(out, "{summary}")?);
+        return print_line(summary);
     }
     for (key, value) in summary.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
         for item in value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice) {
-            writeln!(out, "{key:<20} {}", item.as_str().map_or_else(|| item.to_string(), String::from))?;
+            print_line(format!(
+                "{key:<20} {}",
+                item.as_str().map_or_else(|| item.to_string(), String::from)
+            ))?;
         }
     }
     Ok(())
@@ -41,10 +61,7 @@ pub fn warn_of_unseen_labels(model: &LinearModel, data: &Dataset) {
     if !unseen.is_empty() {
         let named: Vec<String> = unseen.iter().take(MOST_NAMED).map(f64::to_string).collect();
         let more = if unseen.len() > MOST_NAMED { " and more" } else { "" };
-        eprintln!(
-            "warning: no training row has the label {}{more}; such rows count as errors",
-            named.join(", ")
-        );
+        say!("warning: no training row has the label {}{more}; such rows count as errors", named.join(", "));
     }
 }
 

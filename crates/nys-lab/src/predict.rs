@@ -1,14 +1,15 @@
 //! `nys-lab predict`: using a saved linear model.
 
-use std::io::{self, BufWriter, ErrorKind, Write};
-use std::path::PathBuf;
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::ValueEnum;
-use nys_linear::{Dataset, LinearModel};
+use nys_linear::{Dataset, Error, LinearModel, Prediction, TableReader};
 
 use crate::data::linear::read_for_model;
-use crate::output::warn_of_unseen_labels;
+use crate::data::table::Dialect;
+use crate::output::{say, unless_closed, warn_of_unseen_labels};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Output {
@@ -25,34 +26,65 @@ enum Output {
 pub struct Args {
     /// A model from `nys-lab fit --save`
     model: PathBuf,
-    /// A LIBSVM file, with or without labels; a CIFAR .bin file; or a folder, whose test images are used
+    /// A table, for a model of one. Else a LIBSVM file, with or without labels; a CIFAR .bin file; or a folder, whose
+    /// test images are used. `-` is standard input
+    #[arg(default_value = "-")]
     data: PathBuf,
     /// What to print for each row
     #[arg(long, value_enum, default_value = "labels")]
     output: Output,
+    #[command(flatten)]
+    dialect: Dialect,
 }
 
 /// Runs the command.
 pub fn run(args: &Args) -> Result<()> {
     let model = LinearModel::load(&args.model)?;
-    let (features, labels) = read_for_model(&args.data, &model)?;
+    let labelled =
+        if model.target_name().is_some() { predict_table(args, &model) } else { predict_rows(args, &model) }?;
+    if let Some(data) = labelled {
+        let measure = if model.classes().is_empty() { "mean squared error" } else { "error rate" };
+        say!("{measure}: {}", model.error(&data)?);
+    }
+    Ok(())
+}
+
+/// Prints a table of predictions. Returns the rows, if they have targets.
+fn predict_table(args: &Args, model: &LinearModel) -> Result<Option<Dataset>> {
+    let reader = args.dialect.apply(TableReader::for_model(model)?);
+    let is_piped = args.data == Path::new("-");
+    let table =
+        if is_piped { reader.read_from(io::stdin(), "standard input") } else { reader.read(&args.data) }?;
+    table.notices().iter().for_each(|notice| say!("note: {notice}"));
+    let kind = match args.output {
+        Output::Labels => Prediction::Labels,
+        Output::Scores => Prediction::Scores,
+        Output::Probabilities => Prediction::Probabilities,
+    };
+    match model.write_predictions(table.features(), kind, io::stdout().lock()) {
+        Err(Error::Io { cause, .. }) => unless_closed(Err(cause))?,
+        result => result?,
+    }
+    Ok(table.dataset().ok().cloned())
+}
+
+/// Prints a line for each row. Returns the rows, if they have labels.
+fn predict_rows(args: &Args, model: &LinearModel) -> Result<Option<Dataset>> {
+    ensure!(
+        !args.dialect.is_given(),
+        "{} was not fitted on a table, and takes no options for one",
+        args.model.display()
+    );
+    let (features, labels) = read_for_model(&args.data, model)?;
     let values = match args.output {
         Output::Labels => model.predict(&features),
         Output::Scores => model.scores(&features),
         Output::Probabilities => model.probabilities(&features),
     }?;
-    match print_rows(&values, values.len() / features.rows()) {
-        // A reader such as `head` has seen enough.
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
-        result => result?,
-    }
-    if let Some(labels) = labels {
-        let data = Dataset::new(features, labels)?;
-        warn_of_unseen_labels(&model, &data);
-        let measure = if model.classes().is_empty() { "mean squared error" } else { "error rate" };
-        eprintln!("{measure}: {}", model.error(&data)?);
-    }
-    Ok(())
+    unless_closed(print_rows(&values, values.len() / features.rows()))?;
+    let data = labels.map(|labels| Dataset::new(features, labels)).transpose()?;
+    data.iter().for_each(|data| warn_of_unseen_labels(model, data));
+    Ok(data)
 }
 
 fn print_rows(values: &[f64], width: usize) -> io::Result<()> {

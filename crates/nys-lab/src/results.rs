@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::output::write_file;
+use crate::output::{say, write_file};
 use crate::paths::check_outputs;
 use crate::plot::{Panel, render};
 
@@ -69,7 +69,7 @@ impl Results {
     pub(crate) fn write(&self, name: &str, contents: &[u8]) -> Result<()> {
         let path = self.folder.join(name);
         write_file(&path, |out| out.write_all(contents))?;
-        eprintln!("wrote {}", path.display());
+        say!("wrote {}", path.display());
         Ok(())
     }
 }

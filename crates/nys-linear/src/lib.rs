@@ -1,6 +1,7 @@
 //! Linear and kernel models that tune themselves, on dense or sparse data.
 //!
 //! A fit that says `Converged` has proven its gap to the minimum. [`CrossValidation`] chooses the penalty.
+//! [`TableReader`] reads CSV tables, and [`LibsvmReader`] LIBSVM files.
 //!
 //! ```
 //! use burn::tensor::Device;
@@ -27,7 +28,11 @@ pub use api::dataset::Dataset;
 pub use api::error::{Error, Result};
 pub use api::fit::Fit;
 pub use api::model::LinearModel;
+pub use api::notice::{Notice, Reason};
+pub use api::table::Table;
 pub use files::libsvm::LibsvmReader;
+pub use files::table::output::Prediction;
+pub use files::table::reader::TableReader;
 pub use nys_optim::{Error as OptimizerError, Report, Stop};
 pub use problem::features::matrix::Features;
 pub use problem::loss::LinearLoss;

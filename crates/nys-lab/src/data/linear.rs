@@ -32,8 +32,12 @@ pub fn read_linear(train: &Path, test: Option<&Path>) -> Result<(Dataset, Option
     Ok((train_set, Some(test_set)))
 }
 
-/// The rows at `path` for `model` to predict, and their labels if they have any. A folder gives its test files.
+/// The rows at `path` for `model` to predict, and their labels if they have any. A folder gives its test files,
+/// and `-` is standard input.
 pub(crate) fn read_for_model(path: &Path, model: &LinearModel) -> Result<(Features, Option<Vec<f64>>)> {
+    if path == Path::new("-") {
+        return Ok(LibsvmReader::for_model(model).read_features_from(std::io::stdin(), "standard input")?);
+    }
     if !holds_images(path) {
         return Ok(LibsvmReader::for_model(model).read_features(path)?);
     }

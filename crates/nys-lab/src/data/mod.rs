@@ -7,3 +7,4 @@ pub(crate) mod linear;
 pub use images::{Images, Split, holds_images};
 pub use known::{KnownSet, Optima};
 pub use linear::read_linear;
+pub(crate) mod table;

@@ -3,9 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use clap::ValueEnum;
-use nys_linear::{ClassWeights, CrossValidation, LinearLoss, LinearModelConfig, Solver};
+use nys_linear::{CrossValidation, LinearLoss, LinearModelConfig, Solver};
 
 use crate::backend::Backend;
+use crate::data::table::{Dialect, Names, all_names, parse_names};
 use crate::output::name;
 
 /// A loss, as the command line spells it.
@@ -63,10 +64,11 @@ pub enum Preset {
 #[derive(Debug, clap::Args)]
 #[command(allow_negative_numbers = true)]
 pub struct Args {
-    /// A LIBSVM file (plain or compressed), a folder of IDX or CIFAR files, or a CIFAR .bin file
+    /// A CSV table, with --target; a LIBSVM file; a folder of IDX or CIFAR files; or a CIFAR .bin file
     pub(super) data: PathBuf,
-    #[arg(long, value_enum, default_value = "logistic")]
-    loss: LossName,
+    /// [default: logistic; softmax for a table whose classes are more than two words]
+    #[arg(long, value_enum)]
+    loss: Option<LossName>,
     /// The l2 strength in mean(loss) + lambda/2 |w|^2; or `auto`, to choose it by cross-validation; or several with
     /// commas between, to fit each and keep the last
     #[arg(long, default_value = "1e-4", value_parser = parse_lambda)]
@@ -76,13 +78,23 @@ pub struct Args {
     folds: Option<usize>,
     /// `balanced`, or a weight for some labels, as in 0:1,1:20
     #[arg(long, value_parser = parse_class_weights, allow_hyphen_values = true)]
-    class_weights: Option<ClassWeights>,
-    /// The labels that count as +1 [default: the larger of two]
-    #[arg(long, value_delimiter = ',', allow_hyphen_values = true)]
-    positive: Option<Vec<f64>>,
-    /// Fit an unpenalised intercept
+    pub(super) class_weights: Option<GivenClassWeights>,
+    /// The labels that count as +1 [default: the larger of two, or the later of two texts]
+    #[arg(long, value_parser = parse_names, allow_hyphen_values = true)]
+    pub(super) positive: Vec<Names>,
+    /// Fit an unpenalised intercept [default: for a table]
     #[arg(long)]
-    pub(super) intercept: bool,
+    intercept: bool,
+    /// Fit no intercept, also for a table
+    #[arg(long, conflicts_with = "intercept")]
+    no_intercept: bool,
+    /// Penalise weights as if each column had a deviation of 1; they are still given in the data's own scale
+    /// [default: for a table]
+    #[arg(long)]
+    standardize: bool,
+    /// Penalise weights in the data's own scale, also for a table
+    #[arg(long, conflicts_with = "standardize")]
+    no_standardize: bool,
     /// Fit a kernel model, on exp(-GAMMA |x - x_i|^2)
     #[arg(long, value_name = "GAMMA")]
     rbf: Option<f64>,
@@ -118,7 +130,8 @@ pub struct Args {
     /// Data to report the test error on
     #[arg(long)]
     pub(super) test: Option<PathBuf>,
-    /// Write one weight a line: class by class for softmax, each class's intercept last
+    /// Write one weight a line: class by class for softmax, each class's intercept last. For a table, write CSV
+    /// with the columns' names
     #[arg(long)]
     pub(super) weights: Option<PathBuf>,
     /// Write the model, for `nys-lab predict` and nys_linear::LinearModel::load
@@ -133,9 +146,32 @@ pub struct Args {
     /// Print one JSON object
     #[arg(long)]
     pub(super) json: bool,
+    /// Read DATA as a CSV table with a header, and predict this column
+    #[arg(long, value_name = "COLUMN", help_heading = "Reading a table")]
+    pub(super) target: Option<String>,
+    /// Leave these columns out; put commas between them
+    #[arg(long, value_name = "COLUMNS", value_parser = parse_names, requires = "target", help_heading = "Reading a table")]
+    pub(super) ignore: Vec<Names>,
+    /// Take these columns as categories, also if they hold numbers
+    #[arg(long, value_name = "COLUMNS", value_parser = parse_names, requires = "target", help_heading = "Reading a table")]
+    pub(super) categories: Vec<Names>,
+    /// Weigh each row's loss by this column
+    #[arg(long, value_name = "COLUMN", requires = "target", help_heading = "Reading a table")]
+    pub(super) weight_column: Option<String>,
+    #[command(flatten)]
+    pub(super) dialect: Dialect,
 }
 
 impl Args {
+    pub(super) fn loss(&self) -> Option<LinearLoss> {
+        self.loss.map(Into::into)
+    }
+
+    pub(super) fn has_intercept(&self) -> bool {
+        self.intercept || self.target.is_some() && !self.no_intercept
+    }
+
+    /// The settings, but for those that name classes: they need the data.
     pub(super) fn config(&self) -> LinearModelConfig {
         fn set<T>(
             config: LinearModelConfig,
@@ -148,16 +184,15 @@ impl Args {
         let mut config =
             self.preset.map_or_else(LinearModelConfig::new, |Preset::Paper| LinearModelConfig::paper());
         config = set(config, solver, LinearModelConfig::with_solver);
-        config = set(config, self.positive.clone(), LinearModelConfig::with_positive);
         config = set(config, self.rbf, LinearModelConfig::with_rbf_gamma);
         config = set(config, self.lr, LinearModelConfig::with_lr);
         config = set(config, self.damping, LinearModelConfig::with_damping);
         config = set(config, self.rank, LinearModelConfig::with_rank);
-        config = set(config, self.class_weights.clone(), LinearModelConfig::with_class_weights);
         config = set(config, self.strengths().last().copied(), LinearModelConfig::with_l2);
         set(config, self.batch_size, LinearModelConfig::with_batch_size)
-            .with_loss(self.loss.into())
-            .with_intercept(self.intercept)
+            .with_loss(self.loss().unwrap_or_default())
+            .with_intercept(self.has_intercept())
+            .with_standardize(self.standardize || self.target.is_some() && !self.no_standardize)
             .with_least_squares_start(self.least_squares_start)
             .with_tolerance(self.tol)
             .with_max_epochs(self.epochs)
@@ -212,14 +247,22 @@ fn parse_lambda(text: &str) -> Result<Lambda, String> {
         .map_err(|_| "expected a number, numbers with commas between, or `auto`".into())
 }
 
-fn parse_class_weights(text: &str) -> Result<ClassWeights, String> {
+/// What `--class-weights` says.
+#[derive(Debug, Clone)]
+pub(super) enum GivenClassWeights {
+    Balanced,
+    /// Each class as it is written, and its weight.
+    Pairs(Vec<(String, f64)>),
+}
+
+fn parse_class_weights(text: &str) -> Result<GivenClassWeights, String> {
     if text == "balanced" {
-        return Ok(ClassWeights::Balanced);
+        return Ok(GivenClassWeights::Balanced);
     }
-    let pair = |part: &str| {
-        let (label, weight) = part.split_once(':')?;
-        label.trim().parse().ok().zip(weight.trim().parse().ok())
+    let pair = |part: &String| {
+        let (label, weight) = part.rsplit_once(':')?;
+        Some((label.trim().to_string(), weight.trim().parse().ok()?))
     };
-    let pairs: Option<Vec<(f64, f64)>> = text.split(',').map(pair).collect();
-    pairs.map(ClassWeights::Given).ok_or_else(|| "expected `balanced`, or pairs such as 0:1,1:20".into())
+    let pairs: Option<Vec<(String, f64)>> = all_names(&[parse_names(text)?]).map(pair).collect();
+    pairs.map(GivenClassWeights::Pairs).ok_or_else(|| "expected `balanced`, or pairs such as 0:1,1:20".into())
 }

@@ -17,7 +17,7 @@ pub(super) fn write_all(args: &Args, outcome: &Outcome) -> Result<()> {
     let listed = args
         .weights
         .iter()
-        .try_for_each(|path| write_file(path, |out| write_weights(model, args.intercept, out)));
+        .try_for_each(|path| write_file(path, |out| write_weights(model, args.has_intercept(), out)));
     let plotted = args.plot.iter().try_for_each(|path| {
         let svg = render(&panels(outcome), 2)?;
         write_file(path, |out| out.write_all(svg.as_bytes()))
@@ -27,6 +27,9 @@ pub(super) fn write_all(args: &Args, outcome: &Outcome) -> Result<()> {
 }
 
 fn write_weights(model: &LinearModel, intercept: bool, out: &mut dyn Write) -> std::io::Result<()> {
+    if model.feature_names().is_some() {
+        return model.write_weights(out).map_err(std::io::Error::other);
+    }
     let write_zeros =
         |out: &mut dyn Write, count: usize| (0..count).try_for_each(|_| out.write_all(b"0.0\n"));
     for (output, bias) in model.intercepts().iter().enumerate() {

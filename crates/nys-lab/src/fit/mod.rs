@@ -2,19 +2,20 @@
 
 mod args;
 mod files;
+mod input;
 mod search;
+mod summary;
 
 use anyhow::{Context, Result, ensure};
-use nys_linear::{Dataset, Fit, LinearModelConfig, Stop};
-use serde_json::{Value, json};
+use nys_linear::Stop;
 
 pub use args::{Args, LossName, Preset};
 
-use crate::data::linear::read_linear;
-use crate::output::{peak_memory, print_summary, warn_of_unseen_labels};
+use crate::output::{print_line, say, warn_of_unseen_labels};
 use crate::paths::check_outputs;
-use args::solver_name;
-use search::{Outcome, search};
+use input::Input;
+use search::search;
+use summary::{Score, Summary};
 
 /// Runs the command.
 pub fn run(args: &Args) -> Result<()> {
@@ -26,52 +27,29 @@ pub fn run(args: &Args) -> Result<()> {
         args.plot.is_none() || args.strengths().len() != 1,
         "--plot needs several strengths, or --lambda auto"
     );
+    ensure!(args.target.is_some() || !args.dialect.is_given(), "the options for a table need --target");
     check_outputs(&args.inputs(), &args.outputs())?;
     let device = args.backend.unwrap_or_default().device()?;
-    let (train, test) = read_linear(&args.data, args.test.as_deref())?;
+    let input = Input::read(args)?;
+    let config = input.complete(args, config)?;
 
-    let outcome = search(args, &config, &train, test.as_ref(), &device)?;
+    let outcome = search(args, &config, &input.train, input.test.as_ref(), &device)?;
     let fit = &outcome.fit;
     if let Some(advice) = fit.advice {
         let verdict = if fit.report.stop == Some(Stop::Converged) { "warning" } else { "not converged" };
-        eprintln!("{verdict}: {advice}");
+        say!("{verdict}: {advice}");
     }
     // Whatever fails from here on, all that can be written and reported is.
     let written = files::write_all(args, &outcome);
-    test.iter().for_each(|test| warn_of_unseen_labels(&fit.model, test));
-    let test_error = test.map(|test| fit.model.error(&test)).transpose();
-    print_summary(&summary(&config, &outcome, &train, *test_error.as_ref().unwrap_or(&None))?, args.json)?;
-    test_error.context("cannot evaluate on the test data")?;
+    // A table's reader has named its unseen classes.
+    input
+        .test
+        .iter()
+        .filter(|_| input.table.is_none())
+        .for_each(|test| warn_of_unseen_labels(&fit.model, test));
+    let test = input.test.as_ref().map(|test| Score::new(&fit.model, test)).transpose();
+    let summary = Summary::new(&config, &input, &outcome, test.as_ref().ok().and_then(Option::as_ref))?;
+    if args.json { print_line(summary.json()) } else { print_line(summary.text()) }?;
+    test.context("cannot evaluate on the test data")?;
     written
-}
-
-fn summary(
-    config: &LinearModelConfig,
-    outcome: &Outcome,
-    train: &Dataset,
-    test_error: Option<f64>,
-) -> Result<Value> {
-    let Fit { model, report, solver, batch_size, l2, .. } = &outcome.fit;
-    Ok(json!({
-        "objective": model.objective(&config.weigh(train)?, *l2)?,
-        "lambda": l2,
-        "converged": report.stop == Some(Stop::Converged),
-        "stop": report.stop.map(|stop| format!("{stop:?}")),
-        "gap_bound": report.gap,
-        "epochs": report.epochs,
-        "fit_seconds": outcome.seconds,
-        "optimizer": solver_name(*solver),
-        "rank": report.rank,
-        "damping": report.damping,
-        "lr": report.step_size,
-        "batch_size": batch_size,
-        "full_gradients": report.evaluations.full,
-        "curvature_products": report.evaluations.products,
-        "peak_memory_bytes": peak_memory(),
-        "rows": train.features().rows(),
-        "features": train.features().columns(),
-        "test_error": test_error,
-        "test_accuracy": test_error.filter(|_| !model.classes().is_empty()).map(|error| 1.0 - error),
-        "path": (!outcome.path.is_empty()).then_some(&outcome.path),
-    }))
 }

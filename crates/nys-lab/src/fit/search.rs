@@ -10,7 +10,10 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::args::Args;
-use crate::output::{print_summary, progress_bar};
+use crate::output::{print_line, progress_bar, say};
+
+/// The best strength may lie beyond an end of a search, if the last step to that end lowered the loss by this share.
+const STILL_FALLING: f64 = 1e-4;
 
 pub(super) struct Outcome {
     /// The fit to keep.
@@ -59,17 +62,15 @@ fn fit_once(args: &Args, config: &LinearModelConfig, train: &Dataset, device: &D
         bar.set_position(epochs as u64);
         bar.set_message(describe(report));
         if args.verbose {
-            bar.suspend(|| {
-                eprintln!("{epochs:>4} {:8.4} s  {}", start.elapsed().as_secs_f64(), describe(report))
-            });
+            bar.suspend(|| say!("{epochs:>4} {:8.4} s  {}", start.elapsed().as_secs_f64(), describe(report)));
         }
         ControlFlow::Continue(())
     });
     let seconds = start.elapsed().as_secs_f64();
     bar.finish_and_clear();
-    if let Err(Error::Optimizer(nys_core::Error::NonFinite(_))) = result {
+    if args.json && matches!(result, Err(Error::Optimizer(nys_core::Error::NonFinite(_)))) {
         let summary = json!({"objective": null, "converged": false, "stop": "diverged", "epochs": epochs, "fit_seconds": seconds});
-        print_summary(&summary, args.json)?;
+        print_line(summary)?;
     }
     Ok(Outcome { fit: result?, seconds, path: Vec::new() })
 }
@@ -120,13 +121,14 @@ fn cross_validate(
     train: &Dataset,
     device: &Device,
 ) -> Result<Outcome> {
-    let (bar, start) = (progress_bar(validation.most_trials()), Instant::now());
-    let selection = validation.run(config, train, device, |Trial { l2, loss, error, .. }| {
+    let (bar, start) = (progress_bar(0), Instant::now());
+    let selection = validation.run(config, train, device, |Trial { l2, loss, error, remaining, .. }| {
         let line = format!("lambda {l2:.1e}: held-out loss {loss:.5}, error {error:.5}");
         if args.verbose {
-            bar.suspend(|| eprintln!("{line}"));
+            bar.suspend(|| say!("{line}"));
         }
         bar.inc(1);
+        bar.set_length(bar.position() + *remaining as u64);
         bar.set_message(line);
         ControlFlow::Continue(())
     });
@@ -134,10 +136,13 @@ fn cross_validate(
     bar.finish_and_clear();
     let selection = selection?;
     let (trials, chosen) = (&selection.trials, selection.fit.l2);
-    if trials.len() > 1
-        && [trials.first(), trials.last()].into_iter().flatten().any(|trial| trial.l2 == chosen)
+    if let [first, .., last] = &trials[..]
+        && let Some(inner) = (first.l2 == chosen)
+            .then(|| &trials[1])
+            .or((last.l2 == chosen).then(|| &trials[trials.len() - 2]))
+        && inner.loss > (1.0 + STILL_FALLING) * first.loss.min(last.loss)
     {
-        eprintln!("warning: the best lambda, {chosen:e}, is at an end of those tried");
+        say!("warning: the best lambda, {chosen:e}, is at an end of those tried");
     }
     let row = |trial: &Trial| PathRow {
         lambda: trial.l2,

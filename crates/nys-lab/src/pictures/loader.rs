@@ -15,6 +15,7 @@ use nys_optim::{Batches, Pass, Seed};
 use super::crop;
 use super::decode::decode;
 use super::listing::Entry;
+use crate::output::say;
 use crate::train::task::Batch;
 
 /// The paths of the files that could not be used.
@@ -108,7 +109,7 @@ impl Pictures {
         let Entry { path, class } = &self.entries[index];
         let picture = decode(path).map_err(|error| {
             if lock(&self.skipped).insert(path.display().to_string()) {
-                eprintln!("warning: skipping {}: {error}", path.display());
+                say!("warning: skipping {}: {error}", path.display());
             }
         });
         let view = match views {

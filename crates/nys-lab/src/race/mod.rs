@@ -19,7 +19,7 @@ use clap::ValueEnum;
 pub use soap::{Soap, SoapState};
 
 use crate::backend::Backend;
-use crate::output::name;
+use crate::output::{name, print_line, say};
 use crate::results::Results;
 use search::Search;
 use standings::{Standings, StepSeconds, Steps};
@@ -97,23 +97,24 @@ pub fn run(args: &Args) -> Result<()> {
         let task = name(&task);
         if args.time_only {
             let StepSeconds { adamw, kron, .. } = StepSeconds::find(&search, with_rivals)?;
-            eprintln!(
+            say!(
                 "{task}: a step takes {:.2} ms with AdamW, {:.2} times that with NysKron",
                 1e3 * adamw,
                 kron / adamw
             );
         } else if args.steps_only {
-            println!("{task}: NysKron takes {:.2} times fewer steps", Steps::find(&search)?.gain());
+            let gain = Steps::find(&search)?.gain();
+            print_line(format!("{task}: NysKron takes {gain:.2} times fewer steps"))?;
         } else {
             let standings = Standings::find(&search, with_rivals)?;
             let target = standings.steps.tuned.adamw.median;
-            match standings.steps.kron.steps {
-                Some(_) => println!(
+            print_line(match standings.steps.kron.steps {
+                Some(_) => format!(
                     "{task}: NysKron reaches AdamW's {target:.4} {:.2} times sooner",
                     standings.sooner()
                 ),
-                None => println!("{task}: NysKron does not reach AdamW's {target:.4} in twice as many steps"),
-            }
+                None => format!("{task}: NysKron does not reach AdamW's {target:.4} in twice as many steps"),
+            })?;
             all.push(standings);
         }
     }

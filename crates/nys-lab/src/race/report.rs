@@ -7,7 +7,7 @@ use super::contender::Contender;
 use super::search::Measured;
 use super::standings::Standings;
 use crate::bars::{Bar, BarChart};
-use crate::output::name;
+use crate::output::{name, print_line};
 use crate::results::Results;
 
 /// A row of `race.csv`: whole runs with each seed, each with its own schedule.
@@ -123,26 +123,30 @@ fn mean(figures: impl Iterator<Item = f64>) -> f64 {
 }
 
 /// Prints the means over all of `group`, which is sorted from the best task to the worst.
-fn print_means(title: &str, group: &[&TaskRow]) {
+fn print_means(title: &str, group: &[&TaskRow]) -> Result<()> {
     let worst = group[group.len() - 1];
-    println!(
+    print_line(format!(
         "{title}: {:.2} times sooner, by {:.2} times fewer steps at {:.2} times the cost; the worst is {}, at {:.2}",
         mean(group.iter().map(|row| row.sooner)),
         mean(group.iter().map(|row| row.fewer_steps)),
         mean(group.iter().map(|row| row.step_cost)),
         worst.model,
         worst.sooner,
-    );
+    ))?;
     if group.iter().any(|row| row.muon_over_kron.is_some()) {
-        println!(
+        print_line(format!(
             "  Where they raced, at equal time, Muon's loss is {:.3} times NysKron's, and SOAP's {:.3}",
             mean(group.iter().filter_map(|row| row.muon_over_kron)),
             mean(group.iter().filter_map(|row| row.soap_over_kron)),
-        );
+        ))?;
     }
     for row in group.iter().filter(|row| row.kron_steps.is_none()) {
-        println!("  {} never reaches AdamW's loss, and counts as taking three times the steps", row.model);
+        let model = &row.model;
+        print_line(format!(
+            "  {model} never reaches AdamW's loss, and counts as taking three times the steps"
+        ))?;
     }
+    Ok(())
 }
 
 /// Prints each group's geometric means, and writes the tables and the plot.
@@ -155,7 +159,7 @@ pub fn write(all: &[Standings], results: &Results) -> Result<()> {
             continue;
         }
         group.sort_by(|a, b| b.sooner.total_cmp(&a.sooner));
-        print_means(title, &group);
+        print_means(title, &group)?;
         let bar = |row: &&TaskRow| {
             let remark = if row.kron_steps.is_none() { " (never)" } else { "" };
             Bar { label: format!("{}{remark}", row.model), length: row.sooner, mark: row.fewer_steps }

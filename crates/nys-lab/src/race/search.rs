@@ -8,7 +8,7 @@ use super::contender::Contender;
 use super::loaded_task::LoadedTask;
 use super::tasks::{Sources, Task};
 use super::training::{Training, Trial};
-use crate::output::{median, name};
+use crate::output::{median, name, say};
 use crate::results::Results;
 
 /// The search for a rate gives up after this many doublings or halvings.
@@ -76,7 +76,7 @@ impl<'a> Search<'a> {
             let losses =
                 Losses { validation: trained.evaluate(&splits.validation), test: trained.evaluate(&splits.test) };
             let Trial { contender, steps, rate, seed, .. } = trial;
-            eprintln!(
+            say!(
                 "{}, {contender:?}, {steps} steps, rate {rate}, seed {seed}: validation loss {:.4} in {:.1} s",
                 name(&self.task),
                 losses.validation,

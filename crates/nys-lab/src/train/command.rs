@@ -14,7 +14,7 @@ use super::task::Task;
 use crate::backend::Backend;
 use crate::fit::Preset;
 use crate::networks::Architecture;
-use crate::output::{name, peak_memory, print_summary};
+use crate::output::{name, peak_memory, print_summary, say};
 use crate::pictures::holds_class_folders;
 
 /// A run's length unless an option gives it: on data in memory, and on image files.
@@ -163,7 +163,7 @@ fn in_memory(args: &Args, mut run: Run, device: &Device) -> Result<Value> {
     let (train, test) =
         (run.evaluate(&trained, &task.train, device), run.evaluate(&trained, &task.test, device));
     if trained.diverged {
-        eprintln!("the loss stopped being finite after {} steps: lower --lr", trained.history.len());
+        say!("the loss stopped being finite after {} steps: lower --lr", trained.history.len());
     }
     Ok(json!({
         "train_loss": train.loss,

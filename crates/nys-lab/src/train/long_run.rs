@@ -18,7 +18,7 @@ use super::step::Step;
 use super::stepper::Stepper;
 use super::task::cross_entropy;
 use crate::networks::{Architecture, Network};
-use crate::output::{name, peak_memory, progress_bar};
+use crate::output::{name, peak_memory, progress_bar, say};
 use crate::pictures::{Listing, Pictures, Skipped, Views};
 
 /// The side of ImageNet's usual crop.
@@ -95,7 +95,7 @@ pub(super) fn train(run: Run, options: &Options, device: &Device) -> Result<Valu
     let (folder, progress) = RunFolder::open(&options.out, settings(&run, options, side, fingerprint))?;
     let mut state = State { network, stepper, saved: (progress.steps, Instant::now()), progress };
     if state.progress.steps > 0 {
-        eprintln!("resuming {} after {} of {steps} steps", options.out.display(), state.progress.steps);
+        say!("resuming {} after {} of {steps} steps", options.out.display(), state.progress.steps);
         (state.network, state.stepper) = folder.load(state.progress.steps, state.network, state.stepper)?;
         lock(&skipped).clone_from(&state.progress.skipped_files);
     }
@@ -227,7 +227,7 @@ impl LongRun {
         progress.epochs.push(Epoch { train_loss, test_loss: finite_loss, top_1, top_5 });
         self.save(&mut state)?;
         self.bar.suspend(|| {
-            eprintln!(
+            say!(
                 "epoch {}: training loss {train_loss:.4}, test loss {test_loss:.4}, top-1 {:.2}%, top-5 {:.2}%",
                 epoch + 1,
                 100.0 * top_1,

@@ -10,7 +10,7 @@ use super::run::Run;
 use super::task::Task;
 use super::training::{Trained, train_in_turns};
 use crate::networks::Architecture;
-use crate::output::{median, name};
+use crate::output::{median, name, say};
 use crate::results::Results;
 
 /// Rates in a grid, each twice the last.
@@ -71,9 +71,12 @@ impl<'a> Search<'a> {
             let train = Run { eval_samples: run.eval_samples.min(16 * run.batch_size), ..run.clone() }
                 .evaluate(&trained, &self.task.train, &self.device);
             let (model, optimizer) = (name(&run.architecture), name(&run.optimizer));
-            eprintln!(
+            say!(
                 "{model} {optimizer}, {} steps, rate {}, seed {}: test loss {:.4}",
-                run.steps, run.lr, run.seed, test.loss
+                run.steps,
+                run.lr,
+                run.seed,
+                test.loss
             );
             let width = run.steps.div_ceil(CURVE_POINTS);
             let curve = trained.history.chunks(width).enumerate().map(|(index, steps)| {

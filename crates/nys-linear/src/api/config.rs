@@ -74,6 +74,7 @@ pub struct LinearModelConfig {
     pub(crate) memory_budget: u64,
     pub(crate) seed: u64,
     pub(crate) class_weights: Option<ClassWeights>,
+    pub(crate) standardize: bool,
 }
 
 impl Default for LinearModelConfig {
@@ -96,6 +97,7 @@ impl Default for LinearModelConfig {
             memory_budget: 4 << 30,
             seed: 0,
             class_weights: None,
+            standardize: false,
         }
     }
 }
@@ -107,6 +109,9 @@ nys_core::config!(LinearModelConfig {
     with_l2(l2: f64) => l2;
     /// Fits an intercept, which is not penalised. Default: false.
     with_intercept(intercept: bool) => intercept;
+    /// Penalises each weight as if its column had a standard deviation of 1, so that units do not matter. A table's
+    /// indicators stay 0 and 1. The model is in the data's own scale all the same. Default: false.
+    with_standardize(standardize: bool) => standardize;
     /// Makes these labels +1, and all others -1. Default: of two labels, the larger is +1.
     with_positive(positive: Vec<f64>) => positive;
     /// Weighs each row's loss by its class. Default: all classes count alike.
@@ -141,6 +146,11 @@ impl LinearModelConfig {
     /// automatic solver is then SVRG.
     pub fn paper() -> Self {
         Self { paper: true, ..Self::default() }
+    }
+
+    /// [`new`](Self::new) with an intercept and standardised columns, which suit a [`Table`](crate::Table).
+    pub fn for_tables() -> Self {
+        Self { intercept: true, standardize: true, ..Self::default() }
     }
 
     /// Names the first invalid setting. A fit checks this too.

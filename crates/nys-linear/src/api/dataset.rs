@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::api::error::{Error, Result};
+use crate::problem::encoding::Encoding;
 use crate::problem::features::matrix::Features;
 
 /// Samples to fit or to evaluate on.
@@ -12,8 +13,18 @@ pub struct Dataset {
     labels: Arc<Vec<f64>>,
     /// Scaled to a mean of 1.
     sample_weights: Option<Arc<Vec<f64>>>,
-    /// Whether the indices of the file that it came from count from 0.
-    pub(crate) zero_based: Option<bool>,
+    pub(crate) origin: Origin,
+}
+
+/// What is known of the file that data came from.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Origin {
+    /// Whether its indices count from 0.
+    pub zero_based: Option<bool>,
+    /// A label whose last digits were lost, and where it stands.
+    pub rounded_label: Option<String>,
+    /// If it is a table.
+    pub encoding: Option<Arc<Encoding>>,
 }
 
 impl Dataset {
@@ -30,7 +41,7 @@ impl Dataset {
             features,
             labels: Arc::new(labels.into_iter().map(|label| label + 0.0).collect()),
             sample_weights: None,
-            zero_based: None,
+            origin: Origin::default(),
         })
     }
 
@@ -57,13 +68,21 @@ impl Dataset {
         &self.labels
     }
 
+    /// The labels' variance, with the sample weights. One less a regression's mean squared error over this is its R².
+    pub fn label_variance(&self) -> f64 {
+        let mean_of = |value: &dyn Fn(f64) -> f64| {
+            let terms =
+                self.labels.iter().enumerate().map(|(row, &label)| self.sample_weight(row) * value(label));
+            terms.sum::<f64>() / self.labels.len() as f64
+        };
+        // Summed from one of them, equal labels have no variance at all.
+        let mean = self.labels[0] + mean_of(&|label| label - self.labels[0]);
+        mean_of(&|label| (label - mean).powi(2))
+    }
+
     #[inline(always)]
     pub(crate) fn sample_weight(&self, row: usize) -> f64 {
         self.sample_weights.as_ref().map_or(1.0, |weights| weights[row])
-    }
-
-    pub(crate) fn with_zero_based(self, zero_based: bool) -> Self {
-        Self { zero_based: Some(zero_based), ..self }
     }
 
     /// The same samples, with each row's weight multiplied by its `factor`.

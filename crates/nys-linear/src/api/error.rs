@@ -38,6 +38,20 @@ pub enum Error {
         /// What is wrong there.
         cause: String,
     },
+    /// A cell of a table is wrong.
+    #[error("{}, line {line}, column {column} ({name:?}): {cause}", path.display())]
+    Cell {
+        /// The file.
+        path: PathBuf,
+        /// The line, counted from 1.
+        line: usize,
+        /// The column, counted from 1.
+        column: usize,
+        /// The column's name.
+        name: String,
+        /// What is wrong there.
+        cause: String,
+    },
     /// A file is not a model that this release can read.
     #[error("{} is not a usable model: {cause}", path.display())]
     Model {

@@ -9,4 +9,6 @@ pub(crate) mod error;
 pub(crate) mod fit;
 mod folds;
 pub(crate) mod model;
+pub(crate) mod notice;
 mod strengths;
+pub(crate) mod table;

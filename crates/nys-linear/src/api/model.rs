@@ -7,6 +7,7 @@ use crate::api::dataset::Dataset;
 use crate::api::error::{Error, Result};
 use crate::files::model_file::Contents;
 use crate::problem::columns::Columns;
+use crate::problem::encoding::Encoding;
 use crate::problem::features::matrix::Features;
 use crate::problem::loss::LinearLoss;
 use crate::problem::vectors::inner;
@@ -64,6 +65,26 @@ impl LinearModel {
     /// +1.
     pub fn classes(&self) -> &[f64] {
         self.contents.labels.classes()
+    }
+
+    /// For a model of a table: the name of the column that it predicts.
+    pub fn target_name(&self) -> Option<&str> {
+        Some(&self.contents.table.as_ref()?.target)
+    }
+
+    /// For a model of a table: the [`classes`](Self::classes) as the table writes them.
+    pub fn class_names(&self) -> Option<Vec<String>> {
+        Some(self.contents.table.as_ref()?.class_names(&self.contents.labels))
+    }
+
+    /// For a model of a table, without a kernel: the name of each of its [`columns`](Self::columns). An indicator's
+    /// is `column=category`.
+    pub fn feature_names(&self) -> Option<Vec<String>> {
+        Some(self.contents.table.as_ref().filter(|_| !self.is_kernel())?.feature_names())
+    }
+
+    pub(crate) fn encoding(&self) -> Result<&Encoding> {
+        self.contents.table.as_ref().ok_or_else(|| Error::Data("the model was not fitted on a table".into()))
     }
 
     /// Row-major `[outputs, columns]`. With hashed features, [`weights_of`](Self::weights_of) takes less memory.
@@ -155,12 +176,20 @@ impl LinearModel {
         Ok(scores)
     }
 
-    /// `mean(loss) + l2 / 2 * |weights|^2` on `data`, summed in f64.
+    /// `mean(loss) + l2 / 2 * |weights|^2` on `data`, summed in f64. If the fit standardised its columns, each
+    /// weight counts times its column's deviation, as it did there.
     pub fn objective(&self, data: &Dataset, l2: f64) -> Result<f64> {
         let Contents { loss, labels, weights, .. } = &self.contents;
         let (targets, mut slopes) = (labels.targets(data.labels(), *loss)?, vec![0.0; self.outputs()]);
         let mean = self.mean(data, |row, scores| loss.evaluate(scores, targets[row], &mut slopes))?;
-        Ok(mean + 0.5 * l2 * inner(weights, weights))
+        let mut penalised = weights.clone();
+        if let Some(deviations) = &self.contents.deviations {
+            penalised
+                .iter_mut()
+                .zip(deviations.iter().cycle())
+                .for_each(|(weight, deviation)| *weight *= deviation);
+        }
+        Ok(mean + 0.5 * l2 * inner(&penalised, &penalised))
     }
 
     /// The share of `data` that is misclassified or, for regression, the mean squared error. A row with one of

@@ -2,3 +2,5 @@
 
 pub(crate) mod libsvm;
 pub(crate) mod model_file;
+pub(crate) mod table;
+pub(crate) mod text;

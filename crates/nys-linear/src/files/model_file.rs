@@ -1,18 +1,26 @@
 //! What a model's file holds.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 
 use nys_core::internal::files::Destination;
 use serde::{Deserialize, Serialize};
 
 use crate::api::error::{Error, Result};
+use crate::files::text::{Text, unreadable};
 use crate::problem::columns::Columns;
+use crate::problem::encoding::Encoding;
 use crate::problem::kernel::Kernel;
 use crate::problem::labels::Labels;
 use crate::problem::loss::LinearLoss;
 
-/// The format that this release writes. It reads this one and every earlier one.
-const FORMAT: u64 = 2;
+/// The newest format, which adds tables and standardised columns. This release reads it and every earlier one.
+const FORMAT: u64 = 3;
+/// A model that uses neither is written in this format, so that earlier releases read it.
+const PLAIN_FORMAT: u64 = 2;
+/// Bytes read between two checks of a compressed file's expansion.
+const CHUNK: u64 = 1 << 24;
 
 /// A model, as its JSON has it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -29,6 +37,11 @@ pub(crate) struct Contents {
     pub columns: Columns,
     /// Whether the indices of the training file count from 0.
     pub zero_based: Option<bool>,
+    /// `[columns in use]`, if the penalty was on each weight times its column's deviation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deviations: Option<Vec<f64>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub table: Option<Encoding>,
 }
 
 fn no_columns() -> Columns {
@@ -49,7 +62,10 @@ struct Version {
 
 impl Contents {
     pub fn save(&self, path: &Path) -> Result<()> {
-        let versioned = Versioned { nys_linear_format: FORMAT, contents: self };
+        let is_plain_kernel = self.kernel.as_ref().is_none_or(|kernel| kernel.deviations.is_empty());
+        let is_plain = is_plain_kernel && self.deviations.is_none() && self.table.is_none();
+        let versioned =
+            Versioned { nys_linear_format: if is_plain { PLAIN_FORMAT } else { FORMAT }, contents: self };
         let destination = Destination::of(path).map_err(Error::io(path))?;
         destination.write(|out| Ok(serde_json::to_writer(out, &versioned)?)).map_err(Error::io(path))
     }
@@ -57,7 +73,8 @@ impl Contents {
     pub fn load(path: &Path) -> Result<Self> {
         let unusable = |cause: String| Error::Model { path: path.into(), cause };
         let damaged = |error: serde_json::Error| unusable(error.to_string());
-        let text = std::fs::read(path).map_err(Error::io(path))?;
+        let file = File::open(path).map_err(Error::io(path))?;
+        let text = read_text(file).map_err(unusable)?;
         let format = serde_json::from_slice::<Version>(&text).map_err(damaged)?.nys_linear_format;
         if !(1..=FORMAT).contains(&format) {
             return Err(unusable(format!(
@@ -87,6 +104,20 @@ impl Contents {
             && outputs == self.labels.outputs(self.loss)
             && self.columns.is_valid()
             && self.kernel.as_ref().is_none_or(kernel_fits)
+            && self.deviations.as_ref().is_none_or(|deviations| deviations.len() == self.columns.count())
+            && self
+                .table
+                .as_ref()
+                .is_none_or(|table| table.is_valid(self.kernel.is_none().then_some(self.columns.total)))
             && self.weights.len() == outputs * self.columns.count()
     }
+}
+
+/// A file's text, also if an editor or a shell has given it a byte-order mark, or made it UTF-16.
+fn read_text(file: File) -> std::result::Result<Vec<u8>, String> {
+    let (mut text, mut bytes) = (Text::open(file, "JSON")?, Vec::new());
+    while text.by_ref().take(CHUNK).read_to_end(&mut bytes).map_err(unreadable)? > 0 {
+        text.check_expansion(bytes.len())?;
+    }
+    Ok(bytes)
 }

@@ -5,9 +5,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::api::dataset::Dataset;
 use crate::api::error::{Error, Result};
 use crate::problem::columns::Columns;
 use crate::problem::features::matrix::Features;
+use crate::problem::features::scaling::Scaling;
 
 /// Training rows handled at once, each as a dense vector.
 const CHUNK: usize = 64;
@@ -18,10 +20,14 @@ pub(crate) struct Kernel {
     pub gamma: f64,
     /// Each training row's non-zero entries, as index and value.
     pub centres: Vec<Vec<(u32, f64)>>,
+    /// For standardised columns: each index, rising, and what its values are divided by. The centres already are.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deviations: Vec<(u32, f64)>,
 }
 
 impl Kernel {
-    pub fn new(gamma: f64, features: &Features, budget: u64) -> Result<Self> {
+    pub fn new(gamma: f64, data: &Dataset, standardize: bool, budget: u64) -> Result<Self> {
+        let features = data.features();
         let rows = features.rows();
         let needed = 4 * (rows as u64).pow(2);
         if needed > budget {
@@ -30,9 +36,21 @@ impl Kernel {
                  use fewer rows, or raise `memory_budget`"
             )));
         }
-        let entries =
-            |row| Ok(features.row(row)?.into_iter().map(|(index, value)| (index as u32, value)).collect());
-        Ok(Self { gamma, centres: (0..rows).map(entries).collect::<Result<_>>()? })
+        let mut kernel = Self { gamma, centres: Vec::new(), deviations: Vec::new() };
+        if standardize {
+            let (compact, in_use) = Columns::compact(features);
+            let scaling = Scaling::of(&compact.on_host()?, |row| data.sample_weight(row), false)?;
+            kernel.deviations = in_use.iter().map(|index| index as u32).zip(scaling.deviations).collect();
+        }
+        let scaled = |(index, value): (usize, f64)| (index as u32, value / kernel.deviation(index));
+        let centre = |row| Ok(features.row(row)?.into_iter().map(scaled).collect());
+        kernel.centres = (0..rows).map(centre).collect::<Result<_>>()?;
+        Ok(kernel)
+    }
+
+    fn deviation(&self, index: usize) -> f64 {
+        let place = self.deviations.binary_search_by_key(&index, |&(index, _)| index as usize);
+        place.map_or(1.0, |place| self.deviations[place].1)
     }
 
     /// `[rows, centres]`.
@@ -45,7 +63,11 @@ impl Kernel {
 
     /// Calls `each` with every row, centre and their closeness, without holding them all.
     pub fn visit(&self, features: &Features, mut each: impl FnMut(usize, usize, f64)) -> Result<()> {
-        let (features, in_use) = Columns::compact(features);
+        let (mut features, in_use) = Columns::compact(features);
+        if !self.deviations.is_empty() {
+            let deviations = in_use.iter().map(|index| self.deviation(index)).collect();
+            features = Scaling::by(deviations).apply(&features.on_host()?)?;
+        }
         let (columns, norms) = (features.columns(), features.row_norms()?);
         for (start, centres) in (0..).step_by(CHUNK).zip(self.centres.chunks(CHUNK)) {
             let mut vectors = vec![0.0; centres.len() * columns];

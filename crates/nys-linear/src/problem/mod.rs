@@ -1,6 +1,7 @@
 //! The user's data as a problem in numbers, and the passes over it.
 
 pub(crate) mod columns;
+pub(crate) mod encoding;
 pub(crate) mod features;
 pub(crate) mod kernel;
 pub(crate) mod labels;

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use crate::api::config::LinearModelConfig;
-use crate::api::dataset::Dataset;
+use crate::api::dataset::{Dataset, Origin};
 use crate::api::error::{Error, Result};
 use crate::api::model::LinearModel;
 use crate::files::model_file::Contents;
 use crate::problem::columns::Columns;
 use crate::problem::features::matrix::Features;
+use crate::problem::features::scaling::Scaling;
 use crate::problem::kernel::Kernel;
 use crate::problem::labels::Labels;
 use crate::problem::mean_loss::{ModelWeights, Problem};
+use crate::problem::vectors::accurate_sum;
 
 /// A problem, and what a model needs beside its weights.
 #[derive(Debug, Clone)]
@@ -22,6 +24,8 @@ pub(crate) struct Task {
     pub labels: Labels,
     columns: Columns,
     kernel: Option<Arc<Kernel>>,
+    /// If the problem's columns are standardised.
+    scaling: Option<Arc<Scaling>>,
 }
 
 impl Task {
@@ -29,9 +33,10 @@ impl Task {
     pub fn new(config: &LinearModelConfig, data: &Dataset, compact: bool) -> Result<Self> {
         config.validate()?;
         let labels = Labels::of(data.labels(), config.loss, config.positive.as_deref())?;
-        let new_kernel = |gamma| Kernel::new(gamma, data.features(), config.memory_budget);
+        check_labels(&labels, &data.origin)?;
+        let new_kernel = |gamma| Kernel::new(gamma, data, config.standardize, config.memory_budget);
         let kernel = config.rbf_gamma.map(new_kernel).transpose()?;
-        let (features, columns) = match &kernel {
+        let (mut features, columns) = match &kernel {
             Some(kernel) => (kernel.features(data.features())?, Columns::all(kernel.centres.len())),
             None if compact => Columns::compact(data.features()),
             None => (data.features().clone(), Columns::all(data.features().columns())),
@@ -43,6 +48,13 @@ impl Task {
                 Features::MAX_COLUMNS
             )));
         }
+        let mut scaling = None;
+        if config.standardize && kernel.is_none() {
+            let on_host = features.on_host()?;
+            let found = Scaling::of(&on_host, |row| data.sample_weight(row), config.intercept)?;
+            features = found.apply(&on_host)?;
+            scaling = Some(Arc::new(found));
+        }
         let problem = Problem {
             data: config.weigh(data)?.with_features(features.on_host()?),
             targets: Arc::new(labels.targets(data.labels(), config.loss)?),
@@ -50,7 +62,7 @@ impl Task {
             outputs,
             intercept: config.intercept,
         };
-        Ok(Self { problem, features, labels, columns, kernel: kernel.map(Arc::new) })
+        Ok(Self { problem, features, labels, columns, kernel: kernel.map(Arc::new), scaling })
     }
 
     /// The same features, with other targets or sample weights.
@@ -58,7 +70,18 @@ impl Task {
         Self { problem, ..self.clone() }
     }
 
-    pub fn model(&self, ModelWeights { weights, intercepts }: ModelWeights) -> LinearModel {
+    /// The model with these weights of the problem, in the data's own scale.
+    pub fn model(&self, ModelWeights { mut weights, mut intercepts }: ModelWeights) -> LinearModel {
+        if let Some(Scaling { centres, deviations }) = self.scaling.as_deref() {
+            for (weights, intercept) in weights.chunks_mut(deviations.len()).zip(&mut intercepts) {
+                weights.iter_mut().zip(deviations).for_each(|(weight, deviation)| *weight /= deviation);
+                *intercept = accurate_sum(
+                    *intercept,
+                    weights.iter().zip(centres).map(|(&weight, &centre)| (weight, -centre)),
+                );
+            }
+        }
+        let origin = &self.problem.data.origin;
         LinearModel::new(Contents {
             loss: self.problem.loss,
             labels: self.labels.clone(),
@@ -66,7 +89,26 @@ impl Task {
             intercepts,
             kernel: self.kernel.as_deref().cloned(),
             columns: self.columns.clone(),
-            zero_based: self.problem.data.zero_based,
+            zero_based: origin.zero_based,
+            deviations: self.scaling.as_ref().map(|scaling| scaling.deviations.clone()),
+            table: origin.encoding.as_deref().cloned(),
         })
     }
+}
+
+/// Fails if these `labels` would not be those of the file.
+fn check_labels(labels: &Labels, origin: &Origin) -> Result<()> {
+    let is_regression = *labels == Labels::Values;
+    if let Some(label) = origin.rounded_label.as_ref().filter(|_| !is_regression) {
+        return Err(Error::Labels(format!(
+            "the label {label} has more digits than a model keeps, and would come back changed: use shorter labels, or a table"
+        )));
+    }
+    if let Some(table) = origin.encoding.as_ref().filter(|table| is_regression && table.has_text_classes) {
+        return Err(Error::Labels(format!(
+            "the column {:?} holds texts, and least squares needs numbers",
+            table.target
+        )));
+    }
+    Ok(())
 }

@@ -12,7 +12,7 @@ use super::baselines::run::Baseline;
 use crate::data::known::KnownSet;
 use crate::data::linear::read_linear;
 use crate::fit::LossName;
-use crate::output::name;
+use crate::output::{name, say};
 use crate::plot::{Axis, Panel};
 use crate::results::Results;
 use trial::{ConvexProblem, Curve, Method, Point, StudyData};
@@ -58,7 +58,7 @@ pub(super) fn run(args: &Args, device: &Device, results: &Results) -> Result<()>
             let mut columns = Vec::new();
             for &lambda in lambdas {
                 let title = format!("{}, {}, lambda {lambda:e}", set.name, name(&loss));
-                eprintln!("{title}");
+                say!("{title}");
                 let problem = ConvexProblem::new(&title, &set, loss.into(), lambda, device, results)?;
                 let mut curves = Vec::new();
                 for grid in grids(set.small) {

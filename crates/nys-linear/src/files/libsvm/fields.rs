@@ -1,5 +1,6 @@
 //! Reading a line's fields, and naming what is wrong with them.
 
+use crate::files::text::quoted;
 use crate::problem::features::matrix::Features;
 
 const ROW_FORMAT: &str = "a LIBSVM row is `label index:value index:value ...`";
@@ -12,7 +13,7 @@ pub(super) fn label(field: &str, line: &str) -> Result<f64, String> {
         Some('{' | '[') => format!("this looks like JSON; {ROW_FORMAT}"),
         Some('@' | '%') => format!("this looks like an ARFF or a Matrix Market file; {ROW_FORMAT}"),
         _ if field.contains([',', ';']) && (!has_entries || !is_list_of_numbers(field)) => {
-            format!("this looks like a CSV table; {ROW_FORMAT}")
+            format!("this looks like a CSV table: name the column to predict with --target (`TableReader`); {ROW_FORMAT}")
         }
         _ if field.contains(':') => format!("the line starts with {}, not with a label", quoted(field)),
         _ if field.contains(',') => format!(
@@ -20,7 +21,7 @@ pub(super) fn label(field: &str, line: &str) -> Result<f64, String> {
             quoted(field)
         ),
         _ if !has_entries && line.split_whitespace().nth(1).is_some() => {
-            format!("{cause}: this looks like a table's header, or like prose; {ROW_FORMAT}")
+            format!("{cause}: this looks like a table's header, or like prose; a table needs --target (`TableReader`), and {ROW_FORMAT}")
         }
         _ => cause,
     })
@@ -70,9 +71,4 @@ fn number(text: &str, what: &str) -> Result<f64, String> {
         Ok(_) => Err(format!("the {what} {} is NaN or infinite", quoted(text))),
         Err(_) => Err(format!("the {what} {} is not a number", quoted(text))),
     }
-}
-
-/// The start of `text`, fit to print.
-fn quoted(text: &str) -> String {
-    format!("{:?}", text.chars().take(40).collect::<String>())
 }

@@ -1,39 +1,38 @@
-//! A file's lines, within limits that keep a small file from taking all memory or time.
+//! A file's lines.
 
-use std::cell::Cell;
-use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use nys_core::internal::simd::vectorised;
 
-use super::decode::decode;
 use crate::api::error::{Error, Result};
+use crate::files::text::{Text, unreadable};
 
 /// The longest line, in bytes: room for ten million entries.
 const LONGEST_LINE: usize = 256 << 20;
-/// Real data shrinks up to about 30 times when compressed. A file may expand this many times,
-const LARGEST_EXPANSION: u64 = 200;
-/// and beyond that by these bytes of text, and of numbers in memory.
-const FREE_TEXT: u64 = 2 << 30;
-const FREE_MEMORY: u64 = 1 << 30;
 /// Blank bytes are examined in blocks of this many, so that a count fits in a byte.
 const BLOCK: usize = 128;
 
 /// Takes a file's lines.
 pub(super) trait LineSink {
-    /// Takes a line that is not blank, or says what is wrong with it.
-    fn push_line(&mut self, line: &str) -> std::result::Result<(), String>;
+    /// Takes a line that is not blank and its number, or says what is wrong with it.
+    fn push_line(&mut self, line: &str, number: usize) -> std::result::Result<(), String>;
+
+    /// Takes the number of a line that holds only a comment.
+    fn push_comment(&mut self, number: usize);
 
     /// Bytes of memory that it holds.
     fn bytes_held(&self) -> usize;
 }
 
 /// Gives `sink` every line, and returns how many there are. A complaint gets its line's number.
-pub(super) fn read_lines(path: &Path, sink: &mut impl LineSink) -> Result<usize> {
-    let file = File::open(path).map_err(Error::io(path))?;
+pub(super) fn read_lines(
+    bytes: &mut (dyn Read + Send),
+    path: &Path,
+    sink: &mut impl LineSink,
+) -> Result<usize> {
     let mut splitter = Splitter::default();
-    match splitter.read(file, sink) {
+    match splitter.read(bytes, sink) {
         Ok(()) => Ok(splitter.ended_lines),
         Err(cause) => Err(Error::Parse { path: path.into(), line: splitter.ended_lines + 1, cause }),
     }
@@ -49,28 +48,24 @@ struct Splitter {
 }
 
 impl Splitter {
-    fn read(&mut self, file: File, sink: &mut impl LineSink) -> std::result::Result<(), String> {
-        let unreadable = |error| format!("the file is truncated, damaged or unreadable ({error})");
-        let (file_bytes, mut text_bytes) = (Cell::new(0), 0);
-        let text = decode(Counted { file, bytes: &file_bytes }).map_err(unreadable)?;
-        let text = text.map_err(|format| format!("this is {format}, and not LIBSVM text"))?;
-        let mut text = BufReader::with_capacity(1 << 16, text);
+    fn read(&mut self, bytes: impl Read + Send, sink: &mut impl LineSink) -> std::result::Result<(), String> {
+        let mut text = BufReader::with_capacity(1 << 16, Text::open(bytes, "LIBSVM text")?);
         loop {
             let buffer = text.fill_buf().map_err(unreadable)?;
             if buffer.is_empty() {
-                return give(&self.unfinished, sink);
+                return self.give_unfinished(sink);
             }
             self.split(buffer, sink)?;
             let length = buffer.len();
             text.consume(length);
-            text_bytes += length as u64;
-            let earned = LARGEST_EXPANSION * file_bytes.get();
-            if text_bytes > earned + FREE_TEXT || sink.bytes_held() as u64 > earned + FREE_MEMORY {
-                return Err(format!(
-                    "the file expands to over {LARGEST_EXPANSION} times its size: if it is sound, decompress it first"
-                ));
-            }
+            text.get_ref().check_expansion(sink.bytes_held())?;
         }
+    }
+
+    fn give_unfinished(&mut self, sink: &mut impl LineSink) -> std::result::Result<(), String> {
+        give(&self.unfinished, self.ended_lines, sink)?;
+        self.unfinished.clear();
+        Ok(())
     }
 
     fn split(&mut self, mut bytes: &[u8], sink: &mut impl LineSink) -> std::result::Result<(), String> {
@@ -89,11 +84,10 @@ impl Splitter {
                     self.unfinished.extend(line);
                     return Ok(());
                 }
-                Some(_) if self.unfinished.is_empty() => give(line, sink)?,
+                Some(_) if self.unfinished.is_empty() => give(line, self.ended_lines, sink)?,
                 Some(_) => {
                     self.unfinished.extend(line);
-                    give(&self.unfinished, sink)?;
-                    self.unfinished.clear();
+                    self.give_unfinished(sink)?;
                 }
             }
             bytes = rest;
@@ -145,27 +139,18 @@ fn ends_line(after_return: bool, byte: u8) -> bool {
 }
 
 /// Gives `sink` the part of `line` before any comment, which may be in any code page.
-fn give(line: &[u8], sink: &mut impl LineSink) -> std::result::Result<(), String> {
-    if line.first().is_none_or(|&byte| byte == b'#') {
-        return Ok(());
+fn give(line: &[u8], lines_before: usize, sink: &mut impl LineSink) -> std::result::Result<(), String> {
+    match line.first() {
+        None => return Ok(()),
+        Some(b'#') => {
+            sink.push_comment(lines_before + 1);
+            return Ok(());
+        }
+        Some(_) => {}
     }
     let data = &line[..memchr::memchr(b'#', line).unwrap_or(line.len())];
     match std::str::from_utf8(data) {
-        Ok(data) => sink.push_line(data),
+        Ok(data) => sink.push_line(data, lines_before + 1),
         Err(_) => Err("the line holds bytes that are not text".into()),
-    }
-}
-
-/// A file that counts the bytes read from it.
-struct Counted<'a> {
-    file: File,
-    bytes: &'a Cell<u64>,
-}
-
-impl Read for Counted<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-        let length = self.file.read(buffer)?;
-        self.bytes.set(self.bytes.get() + length as u64);
-        Ok(length)
     }
 }

@@ -1,14 +1,15 @@
 //! The LIBSVM (svmlight) text format.
 
-mod decode;
 mod fields;
 mod lines;
-mod table;
+mod rows;
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 
 use self::lines::read_lines;
-use self::table::Table;
+use self::rows::Rows;
 use crate::api::dataset::Dataset;
 use crate::api::error::{Error, Result};
 use crate::api::model::LinearModel;
@@ -55,37 +56,50 @@ impl LibsvmReader {
 
     /// Reads one file.
     pub fn read(&self, path: impl AsRef<Path>) -> Result<Dataset> {
-        let table = self.parse(path.as_ref(), true)?;
-        let zero_based = self.zero_based.unwrap_or(table.has_zero);
-        table.into_dataset(zero_based)
+        let rows = self.parse(path.as_ref())?;
+        let zero_based = self.zero_based.unwrap_or(rows.has_zero);
+        rows.into_dataset(zero_based)
     }
 
     /// Reads a file whose rows may all lack their labels. Returns the features, and the labels if there are any.
+    /// Without labels, a blank line is a row that has no features.
     pub fn read_features(&self, path: impl AsRef<Path>) -> Result<(Features, Option<Vec<f64>>)> {
-        let table = self.parse(path.as_ref(), false)?;
+        let path = path.as_ref();
+        self.read_features_from(File::open(path).map_err(Error::io(path))?, path)
+    }
+
+    /// [`read_features`](Self::read_features) from any stream, such as standard input. Errors call it by this `name`.
+    pub fn read_features_from(
+        &self,
+        mut bytes: impl Read + Send,
+        name: impl AsRef<Path>,
+    ) -> Result<(Features, Option<Vec<f64>>)> {
+        let rows = self.parse_from(&mut bytes, name.as_ref(), false)?;
         let (has_labels, zero_based) =
-            (table.has_labels == Some(true), self.zero_based.unwrap_or(table.has_zero));
-        let data = table.into_dataset(zero_based)?;
+            (rows.has_labels == Some(true), self.zero_based.unwrap_or(rows.has_zero));
+        let data = rows.into_dataset(zero_based)?;
         Ok((data.features().clone(), has_labels.then(|| data.labels().to_vec())))
     }
 
     /// Reads a training and a test file, and decides once for both where indices count from.
     pub fn read_pair(&self, train: impl AsRef<Path>, test: impl AsRef<Path>) -> Result<(Dataset, Dataset)> {
-        let (train, test) = (self.parse(train.as_ref(), true)?, self.parse(test.as_ref(), true)?);
+        let (train, test) = (self.parse(train.as_ref())?, self.parse(test.as_ref())?);
         let zero_based = self.zero_based.unwrap_or(train.has_zero || test.has_zero);
         Ok((train.into_dataset(zero_based)?, test.into_dataset(zero_based)?))
     }
 
-    fn parse(&self, path: &Path, needs_labels: bool) -> Result<Table> {
-        let mut table = Table::new(self.zero_based == Some(false), needs_labels);
-        let lines = read_lines(path, &mut table)?;
-        if table.is_empty() {
-            return Err(Error::Parse {
-                path: path.into(),
-                line: lines.max(1),
-                cause: "the file ends without one row of data".into(),
-            });
+    fn parse(&self, path: &Path) -> Result<Rows> {
+        self.parse_from(&mut File::open(path).map_err(Error::io(path))?, path, true)
+    }
+
+    fn parse_from(&self, bytes: &mut (dyn Read + Send), path: &Path, needs_labels: bool) -> Result<Rows> {
+        let mut rows = Rows::new(self.zero_based == Some(false), needs_labels);
+        let lines = read_lines(bytes, path, &mut rows)?;
+        let at_end = |cause: String| Error::Parse { path: path.into(), line: lines.max(1), cause };
+        if rows.is_empty() {
+            return Err(at_end("the file ends without one row of data".into()));
         }
-        Ok(table)
+        rows.end(lines).map_err(at_end)?;
+        Ok(rows)
     }
 }

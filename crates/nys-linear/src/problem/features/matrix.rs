@@ -1,5 +1,6 @@
 //! The matrix of features.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use burn::tensor::{DType, Device, Element, Tensor};
@@ -7,6 +8,7 @@ use nys_core::internal::host::{into_values, is_cpu};
 use nys_core::internal::threads;
 use nys_optim::Cost;
 
+use super::by_column::{ByColumn, Column};
 use super::dense::Dense;
 use super::device::OnDevice;
 use super::row_access::RowAccess;
@@ -112,6 +114,26 @@ impl Features {
         let mut entries = self.storage.entries_of(row)?;
         entries.retain(|&(_, value)| value != 0.0);
         Ok(entries)
+    }
+
+    /// The features of a table with these `columns`.
+    pub(crate) fn by_column(columns: Vec<Column>) -> Result<Self> {
+        let table = ByColumn::new(columns);
+        check_shape(table.rows, table.columns)?;
+        Ok(Self::of_columns(table))
+    }
+
+    pub(super) fn of_columns(table: ByColumn) -> Self {
+        Self { rows: table.rows, columns: table.columns, storage: Arc::new(table) }
+    }
+
+    /// The columns, if these are a table's features.
+    pub(super) fn as_columns(&self) -> Option<&ByColumn> {
+        (&*self.storage as &dyn Any).downcast_ref()
+    }
+
+    pub(crate) fn is_table(&self) -> bool {
+        self.as_columns().is_some()
     }
 
     /// These features where a fit on `device` wants them: dense ones go to a GPU.

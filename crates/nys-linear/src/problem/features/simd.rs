@@ -139,3 +139,11 @@ pub(super) fn add_scaled(sum: &mut [f64], vector: &[f64], scale: f64) {
         *sum += scale * value;
     }
 }
+
+/// The transpose of a row-major `[rows, columns]` matrix.
+pub(super) fn transpose(values: &[f64], rows: usize, columns: usize) -> Vec<f64> {
+    let mut result = vec![0.0; values.len()];
+    faer::MatMut::from_column_major_slice_mut(&mut result, rows, columns)
+        .copy_from(faer::MatRef::from_row_major_slice(values, rows, columns));
+    result
+}

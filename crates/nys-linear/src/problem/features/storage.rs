@@ -1,5 +1,6 @@
-//! What the dense, sparse and GPU forms of the matrix share.
+//! What the dense, sparse, tabular and GPU forms of the matrix share.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use burn::tensor::{Device, Tensor};
@@ -20,7 +21,7 @@ pub(super) enum Home<'a> {
 }
 
 /// A way to hold the matrix.
-pub(super) trait Storage: Send + Sync {
+pub(super) trait Storage: Any + Send + Sync {
     /// Entries held.
     fn entries(&self) -> usize;
 

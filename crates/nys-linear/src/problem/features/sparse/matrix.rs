@@ -10,7 +10,7 @@ use super::entries::Index;
 use super::layout::{Layout, RUN};
 use super::row::Row;
 use super::used_columns::UsedColumns;
-use crate::problem::features::simd::{Value, add_scaled, squared_length};
+use crate::problem::features::simd::{Value, add_scaled, squared_length, transpose};
 use crate::problem::features::storage::{Home, Storage};
 use crate::problem::features::sweep::Share;
 
@@ -136,14 +136,6 @@ impl<I: Index, V: Value> Sparse<I, V> {
         drop(vectors);
         pass.sums.vectors = transpose(&pass.sums.vectors, self.columns, outputs);
     }
-}
-
-/// The transpose of a row-major `[rows, columns]` matrix.
-fn transpose(values: &[f64], rows: usize, columns: usize) -> Vec<f64> {
-    let mut result = vec![0.0; values.len()];
-    faer::MatMut::from_column_major_slice_mut(&mut result, rows, columns)
-        .copy_from(faer::MatRef::from_row_major_slice(values, rows, columns));
-    result
 }
 
 impl<I: Index, V: Value> Storage for Sparse<I, V> {

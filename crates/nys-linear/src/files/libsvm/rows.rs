@@ -4,6 +4,7 @@ use super::fields;
 use super::lines::LineSink;
 use crate::api::dataset::Dataset;
 use crate::api::error::{Error, Result};
+use crate::files::text::{loses_digits, quoted};
 use crate::problem::features::matrix::Features;
 
 /// A full vector grows by its length over this. Doubling could leave half of it unused.
@@ -12,10 +13,12 @@ const SMALLEST_GROWTH: usize = 1024;
 /// A gap is written seven bits to a byte, and this bit says that more follow.
 const MORE: u8 = 0x80;
 const END_OF_ROW: u8 = 0;
+/// The most blank lines in a row, in a file without labels.
+const MOST_EMPTY_ROWS: usize = 10_000_000;
 const OUT_OF_MEMORY: &str = "there is not enough memory for the data";
 
 #[derive(Default)]
-pub(super) struct Table {
+pub(super) struct Rows {
     labels: Vec<f64>,
     values: Vec<f64>,
     /// For each value, how far its index is above the one before; a row's first counts from -1. In dense data
@@ -26,20 +29,30 @@ pub(super) struct Table {
     refuses_zero: bool,
     /// Whether rows start with a label. If that is open, the first row decides.
     pub has_labels: Option<bool>,
+    /// The number of the last line that was not blank, and the blank lines since the last row.
+    last_line: usize,
+    blank_lines: usize,
+    /// The first label that f64 does not hold as it is written.
+    rounded_label: Option<String>,
 }
 
-impl LineSink for Table {
-    fn push_line(&mut self, line: &str) -> std::result::Result<(), String> {
+impl LineSink for Rows {
+    fn push_line(&mut self, line: &str, number: usize) -> std::result::Result<(), String> {
+        self.reach(number);
         // Joined files carry byte-order marks inside, and DOS ends a file with Ctrl-Z.
         let mut parts = line.trim_matches(['\u{feff}', '\u{1a}']).split_whitespace().peekable();
         let Some(&first) = parts.peek() else { return Ok(()) };
         let mut label = 0.0;
         if *self.has_labels.get_or_insert_with(|| !first.contains(':')) {
             label = fields::label(first, line)?;
+            if self.rounded_label.is_none() && loses_digits(first) {
+                self.rounded_label = Some(format!("{} on line {number}", quoted(first)));
+            }
             parts.next();
         } else if !first.contains(':') {
             return Err("this row has a label, and the first has none".into());
         }
+        self.push_empty_rows()?;
         push(&mut self.labels, label)?;
         let mut previous = None;
         for field in parts.filter(|field| !field.starts_with("qid:")) {
@@ -63,18 +76,47 @@ impl LineSink for Table {
         push(&mut self.gaps, END_OF_ROW)
     }
 
+    fn push_comment(&mut self, number: usize) {
+        self.reach(number);
+    }
+
     fn bytes_held(&self) -> usize {
         size_of::<f64>() * (self.labels.len() + self.values.len()) + self.gaps.len()
     }
 }
 
-impl Table {
+impl Rows {
     pub fn new(refuses_zero: bool, needs_labels: bool) -> Self {
         Self { refuses_zero, has_labels: needs_labels.then_some(true), ..Self::default() }
     }
 
     pub fn is_empty(&self) -> bool {
         self.labels.is_empty()
+    }
+
+    /// Notes the line with this `number`, which is not blank.
+    fn reach(&mut self, number: usize) {
+        self.blank_lines += number.saturating_sub(self.last_line + 1);
+        self.last_line = number;
+    }
+
+    /// Takes the blank lines at the end of a file of so many `lines`.
+    pub fn end(&mut self, lines: usize) -> std::result::Result<(), String> {
+        self.reach(lines + 1);
+        self.push_empty_rows()
+    }
+
+    /// Without a label, a row that has no features is written as a blank line.
+    fn push_empty_rows(&mut self) -> std::result::Result<(), String> {
+        let count = std::mem::take(&mut self.blank_lines);
+        if self.has_labels != Some(false) {
+            return Ok(());
+        }
+        if count > MOST_EMPTY_ROWS {
+            return Err(format!("over {MOST_EMPTY_ROWS} blank lines end here, and each would be a row"));
+        }
+        (0..count)
+            .try_for_each(|_| push(&mut self.labels, 0.0).and_then(|()| push(&mut self.gaps, END_OF_ROW)))
     }
 
     fn push_gap(&mut self, mut gap: u32) -> std::result::Result<(), String> {
@@ -86,7 +128,7 @@ impl Table {
     }
 
     pub fn into_dataset(self, zero_based: bool) -> Result<Dataset> {
-        let Self { mut labels, mut values, gaps, highest, .. } = self;
+        let Self { mut labels, mut values, gaps, highest, rounded_label, .. } = self;
         labels.shrink_to_fit();
         let first = u32::from(!zero_based);
         let (rows, columns) = (labels.len(), (highest + 1 - first).max(1) as usize);
@@ -106,7 +148,10 @@ impl Table {
                 each_row.enumerate().flat_map(|(row, own)| own.map(move |at| row * columns + at as usize));
             Features::dense_f64(spread(values, rows * columns, places)?, columns)?
         };
-        Ok(Dataset::new(features, labels)?.with_zero_based(zero_based))
+        let mut data = Dataset::new(features, labels)?;
+        data.origin.zero_based = Some(zero_based);
+        data.origin.rounded_label = rounded_label;
+        Ok(data)
     }
 }
 

@@ -1,0 +1,99 @@
+//! What a reader did to a table that its user should know of.
+
+use std::fmt;
+
+use crate::files::text::quoted;
+
+/// One thing that was done to a [`Table`](crate::Table). It displays as a sentence.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Notice {
+    /// Empty cells were filled in: with the mean of the rows fitted or, among texts, with a category of their own.
+    Filled {
+        /// The column's name.
+        column: String,
+        /// How many.
+        cells: usize,
+    },
+    /// A column is no feature.
+    LeftOut {
+        /// The column's name or, if it has none, its place.
+        column: String,
+        /// Why.
+        reason: Reason,
+    },
+    /// Cells hold categories that the rows fitted did not. They add nothing to a score.
+    UnseenCategories {
+        /// The column's name.
+        column: String,
+        /// How many.
+        cells: usize,
+        /// The first of them.
+        first: String,
+    },
+    /// Rows are of classes that the rows fitted were not.
+    UnseenClasses {
+        /// How many.
+        rows: usize,
+        /// The first such class.
+        first: String,
+    },
+    /// So many rows have no target. They count neither in a fit nor in an error.
+    RowsWithoutTarget(usize),
+    /// So many rows to predict are empty. Each gets a prediction, so that later ones stay beside their rows.
+    EmptyRows(usize),
+}
+
+/// Why a column is no feature.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    /// Nine in ten of its texts are different, as in an id or a date.
+    AllDifferent,
+    /// It holds no value.
+    Empty,
+    /// It has no name, as the row numbers of pandas and R have none.
+    Unnamed,
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let some =
+            |count: &usize, thing: &str| format!("{count} {thing}{}", if *count == 1 { "" } else { "s" });
+        match self {
+            Self::Filled { column, cells } => {
+                write!(f, "filled in {} of {}", some(cells, "empty cell"), quoted(column))
+            }
+            Self::LeftOut { column, reason: Reason::Unnamed } => {
+                write!(f, "left out {column}, which has no name")
+            }
+            Self::LeftOut { column, reason: Reason::Empty } => {
+                write!(f, "left out {}, which is empty", quoted(column))
+            }
+            Self::LeftOut { column, reason: Reason::AllDifferent } => {
+                write!(f, "left out {}, whose texts nearly all differ, as ids and dates do", quoted(column))
+            }
+            Self::UnseenCategories { column, cells, first } => {
+                let (cells, column, first) = (some(cells, "cell"), quoted(column), quoted(first));
+                write!(
+                    f,
+                    "gave no weight to {cells} of {column} with a category that no training row has, such as {first}"
+                )
+            }
+            Self::UnseenClasses { rows, first } => {
+                write!(
+                    f,
+                    "found {} of a class that no training row has, such as {}",
+                    some(rows, "row"),
+                    quoted(first)
+                )
+            }
+            Self::RowsWithoutTarget(rows) => {
+                write!(f, "did not count {} without a target", some(rows, "row"))
+            }
+            Self::EmptyRows(rows) => {
+                write!(f, "kept {}, so that predictions stay beside their rows", some(rows, "empty row"))
+            }
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The tables that a model writes: its predictions and its weights.
+
+use std::io::Write;
+use std::path::Path;
+
+use csv::{QuoteStyle, WriterBuilder};
+
+use crate::api::error::{Error, Result};
+use crate::api::model::LinearModel;
+use crate::problem::features::matrix::Features;
+
+/// A spreadsheet runs a cell that starts with one of these as a formula. The last four are their wide forms.
+const FORMULA_STARTS: [char; 10] = ['=', '+', '-', '@', '\t', '\r', '＝', '＋', '－', '＠'];
+
+/// What a model gives for each row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Prediction {
+    /// The class, or for regression the value.
+    Labels,
+    /// One score, or for softmax one for each class.
+    Scores,
+    /// One probability for each class.
+    Probabilities,
+}
+
+impl LinearModel {
+    /// Writes a CSV table with a header, and one row for each row of `features`. The model must have been fitted on
+    /// a table.
+    ///
+    /// A text that a spreadsheet would run as a formula gets an apostrophe before it.
+    pub fn write_predictions(&self, features: &Features, kind: Prediction, out: impl Write) -> Result<()> {
+        let (target, classes) = (&self.encoding()?.target, self.class_names().unwrap_or_default());
+        let for_each_class = |what: &str| classes.iter().map(|class| format!("{what}_{class}")).collect();
+        let (header, values) = match kind {
+            Prediction::Labels => (vec![target.clone()], self.predict(features)?),
+            Prediction::Scores if self.outputs() == 1 => (vec!["score".into()], self.scores(features)?),
+            Prediction::Scores => (for_each_class("score"), self.scores(features)?),
+            Prediction::Probabilities => (for_each_class("probability"), self.probabilities(features)?),
+        };
+        let cell = |&value: &f64| match self.classes().binary_search_by(|class| class.total_cmp(&value)) {
+            Ok(class) if kind == Prediction::Labels => as_text(&classes[class]),
+            _ => format!("{value:?}"),
+        };
+        let rows = values.chunks(header.len()).map(|row| row.iter().map(cell).collect());
+        write_table(out, &header, &classes, rows)
+    }
+
+    /// Writes a CSV table of the weights, each after its [name](Self::feature_names), and then the intercept. For
+    /// softmax, each class has a column. The model must have been fitted on a table, without a kernel.
+    pub fn write_weights(&self, out: impl Write) -> Result<()> {
+        let unnamed = || Error::Data("only a linear model of a table has named weights".into());
+        let names = self.feature_names().ok_or_else(unnamed)?;
+        let mut header = vec!["column".to_string()];
+        match self.class_names().filter(|_| self.outputs() > 1) {
+            Some(classes) => header.extend(classes.iter().map(|class| format!("weight_{class}"))),
+            None => header.push("weight".into()),
+        }
+        let row = |name: &str, weights: &mut dyn Iterator<Item = &f64>| {
+            [as_text(name)].into_iter().chain(weights.map(|weight| format!("{weight:?}"))).collect()
+        };
+        let of_feature =
+            |(at, name): (usize, &String)| row(name, &mut self.weights()[at..].iter().step_by(names.len()));
+        let intercepts = row("(intercept)", &mut self.intercepts().iter());
+        write_table(out, &header, &names, names.iter().enumerate().map(of_feature).chain([intercepts]))
+    }
+}
+
+/// The `rows` may hold these `texts`.
+fn write_table(
+    out: impl Write,
+    header: &[String],
+    texts: &[String],
+    rows: impl Iterator<Item = Vec<String>>,
+) -> Result<()> {
+    // Some spreadsheets split at semicolons or tabs, and a formula could then start inside a text.
+    let may_be_split = header.iter().chain(texts).any(|text| text.contains([';', '\t']));
+    let style = if may_be_split { QuoteStyle::NonNumeric } else { QuoteStyle::Necessary };
+    let mut writer = WriterBuilder::new().quote_style(style).from_writer(out);
+    let unwritable = Error::io(Path::new("the output"));
+    for row in [header.iter().map(|name| as_text(name)).collect()].into_iter().chain(rows) {
+        writer.write_record(row).map_err(|error| match error.into_kind() {
+            csv::ErrorKind::Io(cause) => unwritable(cause),
+            other => unwritable(std::io::Error::other(format!("{other:?}"))),
+        })?;
+    }
+    writer.flush().map_err(unwritable)
+}
+
+/// `text` in a form that no spreadsheet runs. A number such as -1 is harmless, and stays one.
+fn as_text(text: &str) -> String {
+    let is_formula = text.starts_with(FORMULA_STARTS) && !text.parse::<f64>().is_ok_and(f64::is_finite);
+    if is_formula { format!("'{text}") } else { text.into() }
+}

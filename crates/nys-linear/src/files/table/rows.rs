@@ -1,0 +1,241 @@
+//! A table's rows below its header, in batches.
+
+use std::io::{self, Chain, Cursor, Read};
+
+use csv::ByteRecord;
+
+use super::cell::{is_missing, text};
+use super::fault::Fault;
+use super::layout::{HEAD_BYTES, Layout, csv_reader};
+use super::lines::Lines;
+use super::settings::{LONGEST_CELL, LONGEST_ROW, Settings};
+use crate::files::text::{Text, unreadable};
+
+/// A batch ends at about this many cells or bytes, which stay in a core's cache.
+const BATCH_CELLS: usize = 1 << 15;
+const BATCH_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct Row {
+    pub cells: ByteRecord,
+    /// Where it starts.
+    pub line: usize,
+    /// Empty rows just above it, if those are kept.
+    pub empty_rows_before: usize,
+}
+
+/// Some rows. Their memory serves batch after batch.
+#[derive(Default)]
+pub(super) struct Batch {
+    rows: Vec<Row>,
+    length: usize,
+}
+
+impl Batch {
+    pub fn rows(&self) -> &[Row] {
+        &self.rows[..self.length]
+    }
+}
+
+/// Which rows count.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Keep {
+    /// For a fit: those with a value in the column at this place.
+    WithTarget(usize),
+    /// For predictions, which must stay beside their rows: all up to the last that holds anything.
+    All,
+}
+
+/// What has been read so far.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Counts {
+    pub kept: usize,
+    /// Those among them that hold nothing.
+    pub empty: usize,
+    pub without_target: usize,
+}
+
+pub(super) struct Rows<'a> {
+    csv: csv::Reader<Watched<'a>>,
+    settings: &'a Settings,
+    header: ByteRecord,
+    /// Cells up to the last that has a name.
+    named: usize,
+    /// Lines above the header, and the line on which the last row ended.
+    title_lines: usize,
+    last_line: usize,
+    pub counts: Counts,
+}
+
+impl<'a> Rows<'a> {
+    /// Finds the header of the table in `bytes`, which should hold the `wanted` names, and reads past it.
+    pub fn open(
+        bytes: impl Read + Send + 'a,
+        wanted: &[&str],
+        settings: &'a Settings,
+    ) -> Result<(Self, Layout), Fault> {
+        let text =
+            Text::open(bytes, "a table in text: save it as CSV").map_err(|cause| Fault::at(1, cause))?;
+        let (mut lines, mut head) = (Lines::new(text), Vec::new());
+        lines
+            .by_ref()
+            .take(HEAD_BYTES)
+            .read_to_end(&mut head)
+            .map_err(|error| Fault::at(1, unreadable(error)))?;
+        let layout = Layout::find(&head, wanted, settings)?;
+        let mut head = Cursor::new(head);
+        head.set_position(layout.offset as u64);
+        let watched = Watched { bytes: head.chain(lines), since_row: 0, has_ended: false };
+        let mut rows = Self {
+            csv: csv_reader(watched, layout.separator),
+            settings,
+            header: ByteRecord::new(),
+            named: layout.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1),
+            title_lines: layout.line - 1,
+            last_line: layout.line - 1,
+            counts: Counts::default(),
+        };
+        let mut header = Row::default();
+        rows.read_any(&mut header)?;
+        if header.cells.len() != layout.names.len() {
+            return Err(Fault::at(layout.line, format!("the header is over {} MiB long", HEAD_BYTES >> 20)));
+        }
+        rows.header = header.cells;
+        Ok((rows, layout))
+    }
+
+    /// Fills `batch` with the next rows. It is empty after the last.
+    pub fn read_batch(&mut self, batch: &mut Batch, keep: Keep) -> Result<(), Fault> {
+        let (mut cells, mut bytes) = (0, 0);
+        batch.length = 0;
+        while cells < BATCH_CELLS && bytes < BATCH_BYTES {
+            if batch.length == batch.rows.len() {
+                batch.rows.push(Row::default());
+            }
+            let row = &mut batch.rows[batch.length];
+            if !self.read_kept(row, keep)? {
+                break;
+            }
+            cells += (1 + row.empty_rows_before) * row.cells.len();
+            bytes += row.cells.as_slice().len();
+            batch.length += 1;
+        }
+        Ok(())
+    }
+
+    /// Fails if the text so far, or the memory `held` for it, is far beyond the file's size.
+    pub fn check_expansion(&self, held: usize) -> Result<(), Fault> {
+        let (_, lines) = self.csv.get_ref().bytes.get_ref();
+        lines.text.check_expansion(held).map_err(|cause| Fault::at(self.last_line, cause))
+    }
+
+    /// Reads the next row that counts. Returns whether there is one.
+    fn read_kept(&mut self, row: &mut Row, keep: Keep) -> Result<bool, Fault> {
+        let mut empty_rows = 0;
+        loop {
+            let line_before = self.last_line;
+            if !self.read_any(row)? {
+                return Ok(false);
+            }
+            // In a table of one column, a blank line is an empty row.
+            if self.named == 1 {
+                empty_rows += row.line - line_before - 1;
+            }
+            if is_blank(row.cells.as_slice()) {
+                empty_rows += usize::from(row.cells.len() >= self.named);
+            } else if self.is_data(row, keep)? {
+                break;
+            }
+            self.check_expansion(empty_rows * self.named * size_of::<f64>())?;
+        }
+        row.empty_rows_before = if keep == Keep::All { empty_rows } else { 0 };
+        self.counts.empty += row.empty_rows_before;
+        self.counts.kept += 1 + row.empty_rows_before;
+        Ok(true)
+    }
+
+    /// Whether a row that is not blank counts. Fails if it does not fit the header.
+    fn is_data(&mut self, Row { cells, line, .. }: &Row, keep: Keep) -> Result<bool, Fault> {
+        let (found, expected) = (cells.len(), self.named);
+        if found < expected {
+            let cause = "is it a note below the table, or is the file truncated?";
+            return Err(Fault::at(
+                *line,
+                format!("the row has {found} cells, and the header {expected}: {cause}"),
+            ));
+        }
+        if found > self.header.len() && !cells.iter().skip(self.header.len()).all(is_blank) {
+            let cause = "put quotes around a cell that holds the separator, and name every column";
+            return Err(Fault::at(
+                *line,
+                format!("the row has {found} cells, and the header {expected}: {cause}"),
+            ));
+        }
+        if let Keep::WithTarget(place) = keep
+            && is_missing(&text(&cells[place]), &self.settings.missing)
+        {
+            self.counts.without_target += 1;
+            return Ok(false);
+        }
+        // Joined files repeat their header.
+        Ok(self.named == 1 || cells.as_slice() != self.header.as_slice())
+    }
+
+    /// Reads the next row that is not a blank line. Returns whether there is one.
+    fn read_any(&mut self, row: &mut Row) -> Result<bool, Fault> {
+        let is_row = self.csv.read_byte_record(&mut row.cells);
+        let (is_too_long, has_ended) =
+            (self.csv.get_ref().since_row > LONGEST_ROW, self.csv.get_ref().has_ended);
+        self.csv.get_mut().since_row = 0;
+        let next_line = self.title_lines + self.csv.position().line() as usize;
+        let is_row = is_row.map_err(|error| Fault::at(next_line, unreadable(error.into())))?;
+        if is_too_long {
+            let cause =
+                format!("the row is over the limit of {} MiB: is a quote not closed?", LONGEST_ROW >> 20);
+            return Err(Fault::at(self.last_line + 1, cause));
+        }
+        if !is_row {
+            return Ok(false);
+        }
+        // Every line ends in a line feed, so only an open quote takes a row to the end of the file.
+        let end = if has_ended { next_line } else { next_line - 1 };
+        let is_next_line = end == self.last_line + 1;
+        row.line =
+            if is_next_line { end } else { end - memchr::memchr_iter(b'\n', row.cells.as_slice()).count() };
+        self.last_line = end;
+        if has_ended {
+            return Err(Fault::at(row.line, "a quote is not closed"));
+        }
+        if row.cells.as_slice().len() > LONGEST_CELL
+            && let Some(place) = row.cells.iter().position(|cell| cell.len() > LONGEST_CELL)
+        {
+            let cause =
+                format!("the cell is over the limit of {} KiB: is a quote not closed?", LONGEST_CELL >> 10);
+            let name = text(self.header.get(place).unwrap_or_default());
+            return Err(Fault::at(row.line, cause).in_column(place, &name));
+        }
+        Ok(true)
+    }
+}
+
+/// Whether `bytes` are spaces and control characters, such as the Ctrl-Z with which DOS ends a file.
+fn is_blank(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte <= b' ')
+}
+
+/// Text that ends early if a row is too long, as the `csv` crate would hold a row of any length.
+struct Watched<'a> {
+    bytes: Chain<Cursor<Vec<u8>>, Lines<'a>>,
+    /// Bytes read since the last row.
+    since_row: usize,
+    has_ended: bool,
+}
+
+impl Read for Watched<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = if self.since_row > LONGEST_ROW { 0 } else { self.bytes.read(buffer)? };
+        self.since_row += length;
+        self.has_ended = length == 0;
+        Ok(length)
+    }
+}
