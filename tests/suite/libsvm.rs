@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use nys_linear::{Dataset, Error, LibsvmReader, LinearModel, LinearModelConfig, Result};
+use nys_linear::{Dataset, Error, LibsvmReader, LinearLoss, LinearModel, LinearModelConfig, Result};
 use nys_optim::Seed;
 
 use crate::support::{normals, wide_device};
@@ -28,7 +28,8 @@ fn matrix(data: &Dataset) -> Vec<f64> {
     LinearModel::load(file(model.to_string()).path()).unwrap().scores(data.features()).unwrap()
 }
 
-fn compress(text: &[u8], how: usize) -> Vec<u8> {
+/// `text` in gzip, bzip2 or xz, for `how` from 0 to 2. Otherwise it stays plain.
+pub fn compress(text: &[u8], how: usize) -> Vec<u8> {
     let mut out = Vec::new();
     match how {
         0 => flate2::write::GzEncoder::new(&mut out, Default::default()).write_all(text).unwrap(),
@@ -224,4 +225,30 @@ fn rows_to_predict_may_lack_labels_and_count_indices_as_the_model_does() {
         assert_eq!((model.predict(&features).unwrap(), found), (vec![0.0], labels));
     }
     assert!(rows("1:1\n0 1:1\n").unwrap_err().to_string().contains("line 2"));
+}
+
+#[test]
+fn without_labels_a_blank_line_is_a_row() {
+    let rows = |text: &str| {
+        let (features, _) = LibsvmReader::new().read_features_from(text.as_bytes(), "rows").unwrap();
+        (0..features.rows()).map(|row| features.row(row).unwrap().len()).collect::<Vec<_>>()
+    };
+    assert_eq!(rows("1:1 2:1\n\n1:-1\n"), [2, 0, 1]);
+    assert_eq!(rows("\r\n1:1\r\n \r\n# a comment\r\n\r\n2:1\r\n\r\n"), [0, 1, 0, 0, 1, 0]);
+    assert_eq!(rows("1 1:1\n\n0\n\n"), [1, 0]);
+}
+
+#[test]
+fn a_class_that_would_come_back_changed_is_refused_by_name() {
+    let fit = |label: &str, loss| {
+        let data = read(format!("1 1:1\n{label} 1:-1\n")).unwrap();
+        LinearModelConfig::new().with_loss(loss).fit(&data, &wide_device())
+    };
+    for label in ["9007199254740993", "-3456789012345678901", "3456789012345678901.0"] {
+        let error = fit(label, LinearLoss::Logistic).unwrap_err();
+        assert!(matches!(error, Error::Labels(_)) && error.to_string().contains(label), "{error}");
+        assert!(fit(label, LinearLoss::LeastSquares).is_ok());
+    }
+    let model = fit("9007199254740992", LinearLoss::Logistic).unwrap().model;
+    assert_eq!(model.classes(), [1.0, 2f64.powi(53)]);
 }

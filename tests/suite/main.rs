@@ -30,5 +30,6 @@ mod records;
 mod remote;
 mod sketch;
 mod support;
+mod tables;
 mod threads;
 mod tuning;

@@ -21,12 +21,25 @@ fn models_load_as_they_were_saved_and_bad_files_are_refused() {
     for (bad, cause) in [
         (text[..text.len() / 2].to_string(), "EOF"),
         ("{\"rank\": 3}".to_string(), "nys_linear_format"),
-        (text.replace("format\":2", "format\":3"), "format 3"),
+        (text.replace("format\":2", "format\":4"), "format 4"),
         (text.replace("\"intercepts\":[", "\"intercepts\":[1,"), "do not fit"),
     ] {
         std::fs::write(&path, bad).unwrap();
         let error = LinearModel::load(&path).unwrap_err();
         assert!(matches!(error, Error::Model { .. }) && error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_model_opens_after_an_editor_has_saved_it() {
+    let (folder, (x, y)) = (tempfile::tempdir().unwrap(), rings(14, 30));
+    let (path, data) = (folder.path().join("model"), Dataset::new(sparse(&x), y).unwrap());
+    let model = LinearModelConfig::new().fit(&data, &wide_device()).unwrap().model;
+    model.save(&path).unwrap();
+    let marked = format!("\u{feff}{}\r\n", std::fs::read_to_string(&path).unwrap());
+    for bytes in [marked.encode_utf16().flat_map(u16::to_le_bytes).collect(), marked.into_bytes()] {
+        std::fs::write(&path, bytes).unwrap();
+        assert_eq!(LinearModel::load(&path).unwrap(), model);
     }
 }
 
@@ -53,6 +66,22 @@ fn models_of_format_2_open_whole() {
     assert_eq!(model.scores(two_rows(60_000_000).features()).unwrap(), [1.75, -1.75]);
     assert_eq!((model.columns(), model.classes()), (60_000_001, &[-1.0, 1.0][..]));
     assert!(model.weights_of(0).eq([(2, 1.5), (60_000_000, -2.0)]));
+}
+
+#[test]
+fn models_of_format_3_open_whole() {
+    let model = LinearModel::load(crate::records::fixtures().join("../format-3/linear-model.json")).unwrap();
+    assert_eq!(model.feature_names().unwrap(), ["size", "town=NA", "town=Åre"]);
+    assert_eq!(
+        (model.target_name(), model.class_names().unwrap()),
+        (Some("sold"), vec!["no".into(), "yes".into()])
+    );
+    // The model knows that commas are decimal, that a dash is an empty cell, and that an empty size is 2.5.
+    let rows = "town;size;sold\nÅre;1,000;no\n-;-;yes\n";
+    let table = TableReader::for_model(&model).unwrap().read_from(rows.as_bytes(), "rows").unwrap();
+    assert_eq!(model.scores(table.features()).unwrap(), [-0.25, 4.5]);
+    let objective = |l2| model.objective(table.dataset().unwrap(), l2).unwrap();
+    assert_near(&[objective(2.0) - objective(0.0)], &[9.0 + 0.25 + 4.0], 1e-14, "the penalty");
 }
 
 #[test]

@@ -2,9 +2,11 @@
 
 mod files;
 mod proofs;
-mod reference;
+pub mod reference;
 mod selection;
 mod solvers;
+mod stalls;
+mod standardize;
 
 use faer::Mat;
 use nys_linear::*;

@@ -47,7 +47,7 @@ fn cases(rows: usize, rare: bool, most_shift: i32) -> impl Strategy<Value = Case
     )
 }
 
-fn check<S: Strategy>(
+pub(super) fn check<S: Strategy>(
     count: u32,
     strategy: S,
     test: impl Fn(S::Value) -> std::result::Result<(), TestCaseError>,

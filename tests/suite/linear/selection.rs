@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use faer::Mat;
 use nys_linear::*;
 
 use super::{gap, sparse, with_ones};
@@ -83,11 +84,46 @@ fn the_automatic_strength_predicts_best_at_any_scale_and_follows_the_seed() {
             "{scale}: {:?}",
             chosen.trials
         );
-        assert!(chosen.trials.len() < 20 && chosen.trials.iter().all(|trial| trial.converged));
+        assert!(chosen.trials.iter().all(|trial| trial.converged));
         let again =
             |seed| select(&CrossValidation::new(), &config.clone().with_seed(seed), &train).unwrap().trials;
         assert!(again(0) == chosen.trials && again(1) != chosen.trials);
     }
+}
+
+/// The automatic search, and one over `powers` of ten in half decades. Both must choose equally well.
+fn search_like_the_full_grid(x: &Matrix, y: Vec<f64>, powers: std::ops::RangeInclusive<i32>) -> Selection {
+    let data = Dataset::new(Features::dense_f64(entries(x), x.ncols()).unwrap(), y).unwrap();
+    let config = LinearModelConfig::new().with_loss(LinearLoss::LeastSquares).with_intercept(true);
+    let halves = 2 * powers.start()..=2 * powers.end();
+    let grid = halves.map(|half| 10f64.powf(f64::from(half) / 2.0)).collect();
+    let full = select(&CrossValidation::new().with_strengths(grid), &config, &data).unwrap();
+    let automatic = select(&CrossValidation::new(), &config, &data).unwrap();
+    let best = |search: &Selection| search.trials.iter().map(|trial| trial.loss).fold(f64::MAX, f64::min);
+    assert_near(&[best(&automatic)], &[best(&full)], 2e-4, &automatic.trials);
+    automatic
+}
+
+#[test]
+fn the_search_goes_on_to_columns_in_small_units() {
+    // Large columns of noise raise the held-out loss, decades before the small one lowers it.
+    for (rows, columns, unit) in [(100, 12, 1e-3), (100, 12, 1e-12), (6000, 300, 1e-4)] {
+        let (z, noise) = (gaussian(6, rows, columns), normals(7, rows));
+        let x = Mat::from_fn(rows, columns, |i, j| z[(i, j)] * if j == 0 { unit } else { 1e3 });
+        let y = (0..rows).map(|row| z[(row, 0)] + noise[row]).collect();
+        let lowest = (unit * unit).log10() as i32 - 4;
+        let Selection { fit, trials, .. } = search_like_the_full_grid(&x, y, lowest..=9);
+        assert!(trials.windows(2).any(|pair| pair[1].loss > 1.002 * pair[0].loss && pair[1].l2 > fit.l2));
+        assert!((fit.model.weights()[0] * unit - 1.0).abs() < 0.25, "{rows} rows in units of {unit}");
+    }
+}
+
+#[test]
+fn on_large_data_the_search_ends_once_no_column_promises_more() {
+    let (x, noise) = (gaussian(8, 6000, 300), normals(9, 6000));
+    let y = (0..6000).map(|row| 0.3 * x[(row, 0)] + noise[row]).collect();
+    let trials = search_like_the_full_grid(&x, y, -8..=3).trials;
+    assert!(trials.last().unwrap().remaining > 5, "{trials:?}");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The `nys-lab` command, as outside scripts use it.
 
 mod pictures;
+mod tables;
 
 use std::collections::BTreeSet;
 use std::path::Path;
