@@ -22,4 +22,6 @@ mod pages {
     struct Checkpoints;
     #[doc = include_str!("../docs/linear.md")]
     struct Linear;
+    #[doc = include_str!("../docs/tables.md")]
+    struct Tables;
 }

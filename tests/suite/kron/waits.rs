@@ -79,26 +79,10 @@ fn gradients_that_are_not_finite_are_counted_with_no_more_waits() {
 
 #[test]
 fn a_gradient_that_is_not_finite_is_logged() {
-    struct Lines(std::sync::Mutex<Vec<String>>);
-    impl log::Log for Lines {
-        fn enabled(&self, metadata: &log::Metadata) -> bool {
-            metadata.target().starts_with("nys")
-        }
-
-        fn log(&self, record: &log::Record) {
-            if self.enabled(record.metadata()) {
-                self.0.lock().unwrap().push(record.args().to_string());
-            }
-        }
-
-        fn flush(&self) {}
-    }
-    static LINES: Lines = Lines(std::sync::Mutex::new(Vec::new()));
     crate::support::alone(|| {
-        log::set_logger(&LINES).unwrap();
-        log::set_max_level(log::LevelFilter::Warn);
-        run(&config().build().unwrap(), &[[6, 5]], DType::F32, 3, &[1]);
-        let lines = LINES.0.lock().unwrap();
+        let lines = crate::support::warnings_of(|| {
+            run(&config().build().unwrap(), &[[6, 5]], DType::F32, 3, &[1]);
+        });
         assert!(lines.len() == 1 && lines[0].contains("[6, 5]") && lines[0].contains("NaN"), "{lines:?}");
     });
 }

@@ -85,3 +85,26 @@ pub fn role() -> Option<String> {
 pub fn alone(body: impl FnOnce()) {
     if role().is_some() { body() } else { rerun("alone") }
 }
+
+/// The warnings that our crates log during `body`. A process has one logger, so call this once, and [`alone`].
+pub fn warnings_of(body: impl FnOnce()) -> Vec<String> {
+    struct Lines(std::sync::Mutex<Vec<String>>);
+    impl log::Log for Lines {
+        fn enabled(&self, metadata: &log::Metadata) -> bool {
+            metadata.target().starts_with("nys")
+        }
+
+        fn log(&self, record: &log::Record) {
+            if self.enabled(record.metadata()) {
+                self.0.lock().unwrap().push(record.args().to_string());
+            }
+        }
+
+        fn flush(&self) {}
+    }
+    static LINES: Lines = Lines(std::sync::Mutex::new(Vec::new()));
+    log::set_logger(&LINES).unwrap();
+    log::set_max_level(log::LevelFilter::Warn);
+    body();
+    LINES.0.lock().unwrap().clone()
+}

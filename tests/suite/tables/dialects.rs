@@ -91,12 +91,20 @@ fn numbers_are_read_as_a_spreadsheet_shows_them() {
         ("$1,200.00", 1200.0),
         ("-3,5 €", -3.5),
         ("(42)", -42.0),
+        ("4.5-", -4.5),
         ("\u{2212}7", -7.0),
         ("12.5%", 0.125),
     ] {
         let table = values(format!("x\ty\n{cell}\t1\n3\t2\n")).unwrap();
         assert_eq!(rows_of(table.features()), [[number], [3.0]], "{cell}");
     }
+}
+
+#[test]
+fn texts_that_look_the_same_are_the_same() {
+    let text = "town,anne\u{301}e\nS\u{e3}o Paulo,1\nSa\u{303}o Paulo,2\n S\u{e3}o\u{a0}Paulo ,3\n";
+    let table = read(&TableReader::for_values("ann\u{e9}e"), text).unwrap();
+    assert_eq!(rows_of(table.features()), [[1.0]; 3]);
 }
 
 #[test]

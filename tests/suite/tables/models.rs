@@ -71,6 +71,18 @@ fn every_solver_reaches_the_minimum_of_the_table_encoded_by_hand() {
 }
 
 #[test]
+fn a_table_of_many_categories_converges_at_a_weak_penalty() {
+    let z = gaussian(2, 3000, 3);
+    let row = |row: usize| {
+        format!("t{},{},{},{}", row % 1000, z[(row, 0)], z[(row, 1)].exp(), z[(row, 0)] + z[(row, 2)])
+    };
+    let table = values(lines("town,a,b,y", 3000, row)).unwrap();
+    let config = LinearModelConfig::for_tables().with_loss(LinearLoss::LeastSquares).with_l2(1e-6);
+    let Fit { solver, report, .. } = config.fit(table.dataset().unwrap(), &wide_device()).unwrap();
+    assert_eq!((solver, report.stop), (Solver::NewtonCg, Some(Stop::Converged)));
+}
+
+#[test]
 fn weights_come_back_in_the_datas_own_scale_with_their_names() {
     let row = |row: usize| format!("{},{},{}", 1000 * row, ["a", "b"][row % 2], 7 + 2 * row + 10 * (row % 2));
     let table = values(lines("grams,=kind,y", 12, row)).unwrap();

@@ -166,6 +166,27 @@ fn a_killed_run_resumes_and_ends_as_the_unbroken_one_with_any_workers() {
 }
 
 #[test]
+fn a_stored_run_resumes() {
+    /// The last epoch's, in the same run when it was not killed after three of its six steps.
+    const TRAIN_LOSS: f64 = 0.826_758;
+    let folder = tempfile::tempdir().unwrap();
+    write_classes(&folder.path().join("data"), 2, 6);
+    let stored = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/fixtures/format-3/picture-run");
+    let out = folder.path().join("run");
+    std::fs::create_dir(&out).unwrap();
+    for file in std::fs::read_dir(&stored).unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), out.join(file.file_name())).unwrap();
+    }
+    let run = format!("train efficientnet --data data {SMALL} --epochs 3 --optimizer sgd --out run");
+    let summary = json(folder.path(), &run);
+    assert!((number(&summary, "train_loss") - TRAIN_LOSS).abs() < 5e-3, "{summary}");
+    let [before, after] = [stored, out].map(|folder| progress(&folder).unwrap());
+    assert_eq!(after["epochs"][0], before["epochs"][0]);
+    // Only a run that has resumed deletes this checkpoint.
+    assert!(!folder.path().join("run/checkpoint-3-model.bpk").exists());
+}
+
+#[test]
 fn a_folder_that_cannot_be_trained_on_is_explained() {
     let folder = tempfile::tempdir().unwrap();
     let at = |path: &str| folder.path().join(path);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::api::dataset::Dataset;
 use crate::api::error::{Error, Result};
 use crate::api::notice::{Notice, Reason};
+use crate::files::text::normalised;
 use crate::problem::encoding::Encoding;
 use crate::problem::features::by_column::Column;
 use crate::problem::features::matrix::Features;
@@ -45,7 +46,7 @@ impl Table {
     /// labels, and texts are numbered from 0.
     pub fn label_of(&self, name: &str) -> Result<f64> {
         const MOST_LISTED: usize = 20;
-        let class = self.encoding.class_named(name, name.parse().ok());
+        let class = self.encoding.class_named(&normalised(name), name.parse().ok());
         class.map(|class| self.encoding.classes[class].label).ok_or_else(|| {
             let names = self.class_names();
             let (listed, more) = names.split_at(names.len().min(MOST_LISTED));

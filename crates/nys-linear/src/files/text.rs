@@ -2,11 +2,13 @@
 //!
 //! Compression and encoding are told from the bytes, not the name.
 
+use std::borrow::Cow;
 use std::io::{BufReader, Cursor, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use unicode_normalization::UnicodeNormalization;
 
 /// How other formats start, that users may take for data.
 const OTHER_FORMATS: [(&[u8], &str); 8] = [
@@ -83,6 +85,15 @@ pub(super) fn unreadable(error: std::io::Error) -> String {
 /// The start of `text`, fit to print.
 pub(crate) fn quoted(text: &str) -> String {
     format!("{:?}", text.chars().take(40).collect::<String>())
+}
+
+/// One spelling for texts that look the same: accents are composed, and a space that does not break is a plain one.
+pub(crate) fn normalised(text: &str) -> Cow<'_, str> {
+    if text.is_ascii() {
+        return text.into();
+    }
+    let is_odd_space = |character: char| character.is_whitespace() && !character.is_ascii();
+    text.nfc().map(|character| if is_odd_space(character) { ' ' } else { character }).collect()
 }
 
 /// Whether `text` is a whole number that would come back from an f64 with other digits.

@@ -67,10 +67,12 @@ pub(super) fn plan(
     }
     // Sparse rows stay on the host, whatever the device.
     let is_free = l2 > 0.0 && !asks_for_sketch && (is_cpu(device) || problem.features().is_sparse());
+    // A table's numbers and common categories are in most rows, which makes the dual slow.
+    let is_like_text = problem.features().is_sparse() && !problem.features().is_table();
     let mut stages = Vec::new();
     if is_free && suits_gram(config, problem) {
         stages.push((Solver::QuasiNewton, usize::MAX));
-    } else if is_free && problem.outputs == 1 && problem.features().is_sparse() {
+    } else if is_free && problem.outputs == 1 && is_like_text {
         stages.push((Solver::Dual, usize::MAX));
     } else if is_free && suits_low_rank(problem) {
         stages.push((Solver::QuasiNewton, usize::MAX));

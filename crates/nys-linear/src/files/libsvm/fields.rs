@@ -23,6 +23,7 @@ pub(super) fn label(field: &str, line: &str) -> Result<f64, String> {
         _ if !has_entries && line.split_whitespace().nth(1).is_some() => {
             format!("{cause}: this looks like a table's header, or like prose; a table needs --target (`TableReader`), and {ROW_FORMAT}")
         }
+        _ if !has_entries => format!("{cause}: if this is a table's title, give --target (`TableReader`)"),
         _ => cause,
     })
 }

@@ -2,14 +2,19 @@
 
 use std::borrow::Cow;
 
+use crate::files::text::normalised;
+
 /// What R, pandas, databases, spreadsheets and the UCI archive write for a missing value. Case does not matter.
 const MISSING_WORDS: [&str; 7] = ["NA", "N/A", "NaN", "NULL", "#N/A", "<NA>", "?"];
 
 /// A cell's text, without the spaces around it. Bytes that are not UTF-8 are taken for Windows-1252.
 pub(super) fn text(bytes: &[u8]) -> Cow<'_, str> {
     match std::str::from_utf8(bytes) {
-        Ok(text) => trim(text).into(),
-        Err(_) => trim(&encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes).0).to_owned().into(),
+        Ok(text) => normalised(trim(text)),
+        Err(_) => {
+            let (text, _) = encoding_rs::WINDOWS_1252.decode_without_bom_handling(bytes);
+            normalised(trim(&text)).into_owned().into()
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use super::cell::text;
 use super::fault::Fault;
 use super::number::Number;
 use super::settings::{HEADER_LINE, MOST_COLUMNS, SEPARATOR, Settings};
-use crate::files::text::quoted;
+use crate::files::text::{normalised, quoted};
 
 /// The header is sought in this many bytes, and this many lines.
 pub(super) const HEAD_BYTES: u64 = 4 << 20;
@@ -48,7 +48,7 @@ impl Layout {
             let line = 1 + memchr::memchr_iter(b'\n', &head[..at]).count();
             return Err(Fault::at(line, "the line holds bytes that are not text"));
         }
-        let wanted: HashSet<String> = wanted.iter().map(|name| name.to_lowercase()).collect();
+        let wanted: HashSet<String> = wanted.iter().map(|name| key(name)).collect();
         let separators = settings.separator.map_or(SEPARATORS.to_vec(), |separator| vec![separator as u8]);
         let header_under = |&separator: &u8| likeliest(&candidates(head, separator, &wanted, settings));
         // Of equals, the last is the greatest.
@@ -64,14 +64,14 @@ impl Layout {
         let names: Vec<String> = cells.iter().map(|cell| text(cell).into()).collect();
         let mut places: HashMap<String, Vec<usize>> = HashMap::new();
         for (place, name) in names.iter().enumerate().filter(|(_, name)| !name.is_empty()) {
-            places.entry(name.to_lowercase()).or_default().push(place);
+            places.entry(key(name)).or_default().push(place);
         }
         Ok(Self { separator, line, offset, names, places })
     }
 
     /// The place of the column with this `name`, if there is one. Case counts only where two names differ in it.
     pub fn place_of(&self, name: &str) -> Result<Option<usize>, Fault> {
-        let alike = self.places.get(&name.to_lowercase()).map_or(&[][..], Vec::as_slice);
+        let alike = self.places.get(&key(name)).map_or(&[][..], Vec::as_slice);
         let same: Vec<usize> = alike.iter().copied().filter(|&place| self.names[place] == name).collect();
         match if same.is_empty() { alike } else { &same } {
             [] => Ok(None),
@@ -103,7 +103,7 @@ impl Layout {
         let numbers = present.iter().filter(|name| Number::parse(name).is_some()).count();
         let hint = match () {
             () if present.len() == 1 => {
-                format!(". If that is several names, give their separator with {SEPARATOR}")
+                format!(". If that is several names, give {SEPARATOR}; if it is a title, give {HEADER_LINE}")
             }
             () if 2 * numbers >= present.len() => ". A table needs a row of names above its values".into(),
             () if places.is_empty() => {
@@ -116,6 +116,11 @@ impl Layout {
             format!("there is no column {}; the header has {}{hint}", list(&absent), list(&present)),
         ))
     }
+}
+
+/// What two spellings of a name have in common.
+fn key(name: &str) -> String {
+    normalised(name).to_lowercase()
 }
 
 fn list(names: &[&str]) -> String {
@@ -136,7 +141,7 @@ fn candidates(head: &[u8], separator: u8, wanted: &HashSet<String>, settings: &S
         let (mut filled, mut found) = (0, HashSet::new());
         for text in texts {
             filled += 1;
-            found.extend(wanted.get(&text.to_lowercase()));
+            found.extend(wanted.get(&key(&text)));
         }
         (filled > 0).then_some(Candidate { separator, line, offset, filled, wanted: found.len() })
     };

@@ -1,7 +1,7 @@
 //! One number as a spreadsheet shows it, and what it says of the decimal mark.
 
 /// What may stand between thousands, beside a point or a comma.
-const SPACERS: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '\u{2019}'];
+const SPACERS: [char; 3] = [' ', '\'', '\u{2019}'];
 const CURRENCIES: [char; 5] = ['$', '€', '£', '¥', '₹'];
 /// A number with a decimal comma may have this many bytes.
 const LONGEST_WITH_COMMA: usize = 64;
@@ -54,7 +54,9 @@ impl Number {
         let text = text.trim_matches(is_decoration);
         let bracketed = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
         // Word processors turn a hyphen into a minus sign.
-        let negated = bracketed.or_else(|| text.strip_prefix(['-', '\u{2212}']));
+        let signed = text.strip_prefix(['-', '\u{2212}']);
+        // Accounting programs put the sign last.
+        let negated = bracketed.or(signed).or_else(|| text.strip_suffix('-'));
         let percent = negated.unwrap_or(text).strip_suffix('%');
         let digits = percent.or(negated).unwrap_or(text).trim_matches(is_decoration);
         if negated.is_some() && digits.starts_with(['-', '+']) {

@@ -11,6 +11,7 @@ use super::settings::Settings;
 use crate::api::error::{Error, Result};
 use crate::api::model::LinearModel;
 use crate::api::table::Table;
+use crate::files::text::normalised;
 use crate::problem::encoding::Encoding;
 
 /// Reads a CSV table with a header, and encodes its columns as features.
@@ -105,7 +106,7 @@ impl TableReader {
     /// remembers them.
     #[must_use]
     pub fn with_missing(mut self, texts: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.settings.missing.extend(texts.into_iter().map(Into::into));
+        self.settings.missing.extend(texts.into_iter().map(|text| normalised(&text.into()).into_owned()));
         self
     }
 

@@ -104,7 +104,7 @@ impl<'a> Rows<'a> {
         Ok((rows, layout))
     }
 
-    /// Fills `batch` with the next rows. It is empty after the last.
+    /// Fills `batch` with the next rows. It is empty after the last. After a fault, it holds the rows above that.
     pub fn read_batch(&mut self, batch: &mut Batch, keep: Keep) -> Result<(), Fault> {
         let (mut cells, mut bytes) = (0, 0);
         batch.length = 0;

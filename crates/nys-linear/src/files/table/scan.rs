@@ -23,26 +23,35 @@ pub(super) fn scan<'a>(
     keep: Keep,
 ) -> Result<Counts, Fault> {
     let (mut batch, mut next) = (Batch::default(), Batch::default());
-    rows.read_batch(&mut batch, keep)?;
+    let mut split = rows.read_batch(&mut batch, keep);
     let share = columns.len().div_ceil(SHARES).max(1);
-    while !batch.rows().is_empty() {
+    while split.is_ok() && !batch.rows().is_empty() {
         let splitting = [Work::Split(&mut rows, &mut next)];
         let shares = splitting.into_iter().chain(columns.chunks_mut(share).map(Work::Convert)).collect();
-        let results = threads::map(shares, |work| match work {
+        let mut results = threads::map(shares, |work| match work {
             Work::Split(rows, next) => rows.read_batch(next, keep),
             Work::Convert(columns) => columns.iter_mut().try_for_each(|column| column.read(&batch)),
         });
-        results.into_iter().filter_map(Result::err).min_by_key(|fault| fault.line).map_or(Ok(()), Err)?;
+        split = results.remove(0);
+        earliest_fault(results)?;
         rows.check_expansion(columns.iter().map(Column::bytes_held).sum())?;
         std::mem::swap(&mut batch, &mut next);
+    }
+    if split.is_err() {
+        // The rows above the one that could not be split may hold an earlier fault.
+        earliest_fault(columns.iter_mut().map(|column| column.read(&batch)).chain([split]))?;
     }
     if rows.counts.kept == 0 {
         let lack =
             if rows.counts.without_target > 0 { "with a value in the target's column" } else { "of data" };
         return Err(Fault::at(layout.line, format!("below this header there is no row {lack}")));
     }
-    threads::map(columns.iter_mut().collect(), Column::close).into_iter().collect::<Result<(), _>>()?;
+    earliest_fault(threads::map(columns.iter_mut().collect(), Column::close))?;
     Ok(rows.counts)
+}
+
+fn earliest_fault(results: impl IntoIterator<Item = Result<(), Fault>>) -> Result<(), Fault> {
+    results.into_iter().filter_map(Result::err).min_by_key(|fault| fault.line).map_or(Ok(()), Err)
 }
 
 /// The decimal mark, if some of the `columns` show one and all of those agree.
