@@ -13,7 +13,7 @@ use crate::learner::{Item, Plan, items, launch, load, sgd, shards_match_the_join
 use crate::support::dense::{Problem, from_rows, upload};
 use crate::support::net::*;
 use crate::support::trainer::{ALL, Trainer};
-use crate::support::{alone, assert_near, host};
+use crate::support::{alone, assert_near, host, warnings_of};
 
 fn devices() -> [Device; 3] {
     [Backend::Flex, Backend::Ndarray, Backend::Wgpu].map(|backend| backend.device().unwrap().autodiff())
@@ -137,6 +137,21 @@ fn data_parallel_replicas_match_one_device_on_the_joined_batch() {
             replicas: Some(2),
             ..Plan::default()
         });
+    });
+}
+
+#[test]
+fn steps_without_a_replica_warn_once() {
+    alone(|| {
+        let (wgpu, folder) = (devices()[2].clone(), tempfile::tempdir().unwrap());
+        let config = DistributedConfig { all_reduce_op: ReduceOperation::Mean };
+        let strategy = Some(ExecutionStrategy::ddp(vec![wgpu.clone(), wgpu.clone()], config));
+        // Two replicas take two steps each, and wait for a third replica in both.
+        let plan = Plan { epochs: 1, strategy, replicas: Some(3), ..Plan::default() };
+        let lines = warnings_of(|| {
+            launch(false, Net::new(&wgpu), folder.path(), &load(items(64), 16, &wgpu, None), plan).unwrap();
+        });
+        assert!(lines.len() == 1 && lines[0].contains("of 3 replicas"), "{lines:?}");
     });
 }
 

@@ -18,7 +18,7 @@ use nys_optim::*;
 
 use crate::support::dense::{entries, from_rows};
 use crate::support::net::*;
-use crate::support::{alone, assert_near, device, distance, warnings_of};
+use crate::support::{assert_near, device, distance};
 
 pub type Item = (Vec<f64>, i32);
 pub type Loader = Arc<dyn DataLoader<Batch>>;
@@ -319,17 +319,6 @@ fn several_devices_match_one_on_the_joined_batch() {
             optim,
         );
     }
-}
-
-#[test]
-fn steps_without_a_replica_warn_once() {
-    alone(|| {
-        let lines = warnings_of(|| {
-            let (data, plan) = (loader(32, 16, &device(), None), Plan { replicas: Some(2), ..epochs(1) });
-            launch(false, Net::new(&device()), folder().path(), &data, plan).unwrap();
-        });
-        assert!(lines.len() == 1 && lines[0].contains("1 of 2 replicas"), "{lines:?}");
-    });
 }
 
 #[test]

@@ -64,7 +64,8 @@ impl Labels {
                  classes, number them 0, 1, 2 and so on"
             )),
             count if count > 2 && loss != LinearLoss::Softmax => fail(format!(
-                "there are {count} classes, and this loss takes two: name the positive ones, or use softmax"
+                "there are {count} classes, and this loss takes two: name the positive ones, or use softmax; \
+                 for regression, use least squares"
             )),
             _ => Ok(Self::Classes(classes)),
         }

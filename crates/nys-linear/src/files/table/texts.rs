@@ -1,6 +1,6 @@
 //! A column of texts while it is read. Each different text is held once, and a row holds its code.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::cell::{is_missing, text};
 use super::fault::Fault;
@@ -87,8 +87,9 @@ impl<'a> Texts<'a> {
     }
 
     pub fn is_all_different(&self) -> bool {
-        let (texts, cells) = self.count(|entry| !entry.text.is_empty());
-        texts as f64 >= ALL_DIFFERENT * cells as f64
+        let (_, cells) = self.count(|entry| !entry.text.is_empty());
+        let texts = self.entries.iter().map(|entry| entry.text.as_str()).filter(|text| !text.is_empty());
+        texts.collect::<HashSet<_>>().len() as f64 >= ALL_DIFFERENT * cells as f64
     }
 
     /// The number of each entry, by code. Fails at the first word.
