@@ -85,8 +85,13 @@ fn wide_rows_with_an_outlier_are_separable_and_do_not_overflow() {
         let mut x = gaussian(seed, 30, 200);
         x[(seed as usize, 7)] = 1e4;
         let data = Dataset::new(sparse(&x), (0..30).map(|row| f64::from(row % 2)).collect()).unwrap();
-        let fit = LinearModelConfig::new().with_l2(0.0).fit(&data, &wide_device()).unwrap();
-        assert_eq!((fit.report.stop, fit.model.error(&data).unwrap()), (Some(Stop::Separable), 0.0));
+        // The small budget rules out Newton's method.
+        for memory_budget in [1 << 30, 1 << 18] {
+            let config = LinearModelConfig::new().with_l2(0.0).with_memory_budget(memory_budget);
+            let Fit { model, report, .. } = config.fit(&data, &wide_device()).unwrap();
+            assert_eq!((report.stop, model.error(&data).unwrap()), (Some(Stop::Separable), 0.0));
+            assert!(report.epochs < 40, "{report:?}");
+        }
     }
 }
 

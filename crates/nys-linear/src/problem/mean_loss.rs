@@ -138,6 +138,14 @@ impl Problem {
         fits.then(|| ModelWeights { intercepts: vec![first], ..self.zeros() })
     }
 
+    /// A mean loss below which every row is classified rightly, if larger weights can always lower this loss.
+    pub fn separating_loss(&self) -> Option<f64> {
+        let shares = (0..self.rows()).map(|row| self.share(row)).filter(|&share| share > 0.0);
+        // A row's loss is at least ln 2 unless its own class has the highest chance.
+        matches!(self.loss, LinearLoss::Logistic | LinearLoss::Softmax)
+            .then(|| std::f64::consts::LN_2 * shares.fold(1.0, f64::min))
+    }
+
     /// One pass over all the data.
     pub fn evaluate(&self, model: ModelWeights) -> nys_core::Result<Point> {
         self.evaluate_roughly(model, false)

@@ -1,7 +1,9 @@
 //! Fitting with the optimizers of `nys-optim`, which run on any device.
 
+use std::ops::ControlFlow;
+
 use burn::tensor::{Device, Tensor};
-use nys_optim::{NysNewtonCg, NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report};
+use nys_optim::{NysNewtonCg, NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report, Stop};
 
 use crate::api::config::{LinearModelConfig, Solver};
 use crate::api::error::Result;
@@ -29,11 +31,14 @@ pub(in crate::solvers) struct Optimizers {
     pub objective: LinearObjective,
     /// With its sketch.
     newton_cg: Option<NysNewtonCg>,
+    /// Without a penalty, a loss below this shows that there is no minimum.
+    separating_loss: Option<f64>,
 }
 
 impl Optimizers {
     pub fn new(config: &LinearModelConfig, task: &Task, device: &Device) -> Result<Self> {
-        Ok(Self { objective: LinearObjective::new(config, task.clone(), device)?, newton_cg: None })
+        let objective = LinearObjective::new(config, task.clone(), device)?;
+        Ok(Self { objective, newton_cg: None, separating_loss: task.problem.separating_loss() })
     }
 
     /// Runs SGD or SVRG if that is the `solver`, and otherwise Newton-CG.
@@ -47,8 +52,13 @@ impl Optimizers {
         let (objective, l2, epochs) = (&self.objective, progress.l2, progress.epochs_left());
         let (lr, auto_step) = (config.fixed_step().unwrap_or(1.0), config.fixed_step().is_none());
         let (start, before) = (objective.flat(start), progress.report.clone());
+        // Newton-CG would go on for hundreds of epochs, each slower than the last.
+        let separating_loss = self.separating_loss.filter(|_| l2 == 0.0 && solver == Solver::NewtonCg);
         let continued = |mut report: Report| {
             report.epochs += before.epochs;
+            if separating_loss.is_some_and(|limit| report.loss < limit) {
+                report.stop = Some(Stop::Separable);
+            }
             report
         };
         let (mut lowest, mut last_report) = (None, before.clone());
@@ -57,7 +67,12 @@ impl Optimizers {
                 lowest = Some((report.loss, weights.clone()));
             }
             last_report = continued(report.clone());
-            (progress.observe)(&last_report)
+            (progress.observe)(&last_report)?;
+            if last_report.stop == Some(Stop::Separable) {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
         };
         let result = match solver {
             Solver::Sgd => {
