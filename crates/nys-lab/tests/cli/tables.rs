@@ -11,7 +11,7 @@ fn homes() -> tempfile::TempDir {
     let row = |row: usize| {
         let (area, place) = (20 + row * 37 % 100, ["town", "sea", "hill"][row % 3]);
         let price = 3 * area + if place == "sea" { 50 } else { 0 };
-        let floors = if row % 10 == 0 { "NA".into() } else { (row % 4).to_string() };
+        let floors = if row.is_multiple_of(10) { "NA".into() } else { (row % 4).to_string() };
         format!("h{row};{area},0;{place};{floors};{price}\r\n")
     };
     let folder = tempfile::tempdir().unwrap();
