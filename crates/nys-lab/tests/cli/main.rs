@@ -9,13 +9,14 @@ use std::process::{Command, Output};
 
 use serde_json::Value;
 
+fn command(folder: &Path, arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_nys-lab"));
+    command.current_dir(folder).args(arguments.split(' ')).env_remove("NYS_DATA");
+    command
+}
+
 fn lab(folder: &Path, arguments: &str) -> Output {
-    Command::new(env!("CARGO_BIN_EXE_nys-lab"))
-        .current_dir(folder)
-        .args(arguments.split(' '))
-        .env_remove("NYS_DATA")
-        .output()
-        .unwrap()
+    command(folder, arguments).output().unwrap()
 }
 
 /// The one JSON object of a successful run.

@@ -1,12 +1,12 @@
 //! `nys-lab train` on image files.
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use image::{Rgb, RgbImage};
 use serde_json::Value;
 
-use crate::{json, lab, number};
+use crate::{command, json, lab, number};
 
 const SMALL: &str = "--resolution 8 --batch-size 4";
 const COLOURS: [[u8; 3]; 7] =
@@ -45,8 +45,7 @@ fn start_and_kill(folder: &Path, run: &str, out: &str) -> f64 {
     if folder.join(out).exists() {
         std::fs::remove_dir_all(folder.join(out)).unwrap();
     }
-    let mut command = Command::new(env!("CARGO_BIN_EXE_nys-lab"));
-    command.current_dir(folder).args(run.split(' ')).args(["--checkpoint-seconds", "0", "--out", out]);
+    let mut command = command(folder, &format!("{run} --checkpoint-seconds 0 --out {out}"));
     let mut child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
     let steps = || progress(&folder.join(out)).map_or(0.0, |progress| number(&progress, "steps"));
     while steps() < 3.0 && child.try_wait().unwrap().is_none() {

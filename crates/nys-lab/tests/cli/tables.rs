@@ -2,9 +2,9 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
-use crate::{json, number, printed};
+use crate::{command, json, number, printed};
 
 /// A folder with a table of homes. A price is 3 for each unit of area, and 50 more by the sea.
 fn homes() -> tempfile::TempDir {
@@ -19,12 +19,6 @@ fn homes() -> tempfile::TempDir {
         "Homes\r\n\r\nid;area;place;floors;price\r\n".to_string() + &(0..60).map(row).collect::<String>();
     std::fs::write(folder.path().join("homes.csv"), text).unwrap();
     folder
-}
-
-fn command(folder: &Path, arguments: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_nys-lab"));
-    command.current_dir(folder).args(arguments.split(' '));
-    command
 }
 
 /// What a run prints on standard output for this `input`.

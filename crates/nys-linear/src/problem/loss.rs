@@ -20,6 +20,16 @@ pub enum LinearLoss {
 }
 
 impl LinearLoss {
+    /// Whether the loss is a square, which finite scores can bring to zero.
+    pub(crate) fn is_quadratic(self) -> bool {
+        matches!(self, Self::SquaredHinge | Self::LeastSquares)
+    }
+
+    /// Whether the loss is that of a class's chance, which a larger margin always lowers.
+    pub(crate) fn is_cross_entropy(self) -> bool {
+        matches!(self, Self::Logistic | Self::Softmax)
+    }
+
     /// The loss at one sample's `scores`. Its gradient goes to `slopes`, and `scores` is left holding
     /// what its Hessian is made of: the classes' chances, or for one score the Hessian itself.
     pub(crate) fn evaluate(self, scores: &mut [f64], target: f64, slopes: &mut [f64]) -> f64 {

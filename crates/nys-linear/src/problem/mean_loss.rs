@@ -133,8 +133,9 @@ impl Problem {
     pub fn constant_fit(&self) -> Option<ModelWeights> {
         let mut targets = (0..self.rows()).filter(|&row| self.share(row) > 0.0).map(|row| self.targets[row]);
         let first = targets.next()?;
-        let is_quadratic = matches!(self.loss, LinearLoss::LeastSquares | LinearLoss::SquaredHinge);
-        let fits = is_quadratic && (self.intercept || first == 0.0) && targets.all(|target| target == first);
+        let fits = self.loss.is_quadratic()
+            && (self.intercept || first == 0.0)
+            && targets.all(|target| target == first);
         fits.then(|| ModelWeights { intercepts: vec![first], ..self.zeros() })
     }
 
@@ -142,8 +143,7 @@ impl Problem {
     pub fn separating_loss(&self) -> Option<f64> {
         let shares = (0..self.rows()).map(|row| self.share(row)).filter(|&share| share > 0.0);
         // A row's loss is at least ln 2 unless its own class has the highest chance.
-        matches!(self.loss, LinearLoss::Logistic | LinearLoss::Softmax)
-            .then(|| std::f64::consts::LN_2 * shares.fold(1.0, f64::min))
+        self.loss.is_cross_entropy().then(|| std::f64::consts::LN_2 * shares.fold(1.0, f64::min))
     }
 
     /// One pass over all the data.

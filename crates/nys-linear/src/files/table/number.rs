@@ -23,6 +23,9 @@ pub(super) enum Shows {
 }
 
 impl Number {
+    /// What an empty cell is read as.
+    pub const MISSING: Self = Self { value: f64::NAN, shows: Shows::Nothing };
+
     /// A finite number with no more than a sign, one mark and an exponent.
     #[inline]
     pub fn plain(bytes: &[u8]) -> Option<Self> {

@@ -52,11 +52,10 @@ impl<'a> Numbers<'a> {
     }
 
     fn read_slowly(&self, text: &str, line: usize) -> Result<Number, Fault> {
-        let missing = Number { value: f64::NAN, shows: Shows::Nothing };
         if is_missing(text, &self.settings.missing) {
-            return Ok(missing);
+            return Ok(Number::MISSING);
         }
-        let number = Number::parse(text).or((self.purpose == Purpose::Optional).then_some(missing));
+        let number = Number::parse(text).or((self.purpose == Purpose::Optional).then_some(Number::MISSING));
         number.ok_or_else(|| stray_word(text, line, self.purpose))
     }
 

@@ -157,19 +157,14 @@ impl<'a> Rows<'a> {
     /// Whether a row that is not blank counts. Fails if it does not fit the header.
     fn is_data(&mut self, Row { cells, line, .. }: &Row, keep: Keep) -> Result<bool, Fault> {
         let (found, expected) = (cells.len(), self.named);
+        let misfit = |hint: &str| {
+            Fault::at(*line, format!("the row has {found} cells, and the header {expected}: {hint}"))
+        };
         if found < expected {
-            let cause = "is it a note below the table, or is the file truncated?";
-            return Err(Fault::at(
-                *line,
-                format!("the row has {found} cells, and the header {expected}: {cause}"),
-            ));
+            return Err(misfit("is it a note below the table, or is the file truncated?"));
         }
         if found > self.header.len() && !cells.iter().skip(self.header.len()).all(is_blank) {
-            let cause = "put quotes around a cell that holds the separator, and name every column";
-            return Err(Fault::at(
-                *line,
-                format!("the row has {found} cells, and the header {expected}: {cause}"),
-            ));
+            return Err(misfit("put quotes around a cell that holds the separator, and name every column"));
         }
         if let Keep::WithTarget(place) = keep
             && is_missing(&text(&cells[place]), &self.settings.missing)

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::cell::{is_missing, text};
 use super::fault::Fault;
-use super::number::{Number, Shows};
+use super::number::Number;
 use super::numbers::{Numbers, Purpose, stray_word};
 use super::settings::{MOST_CATEGORIES, Settings};
 
@@ -108,8 +108,7 @@ impl<'a> Texts<'a> {
         }
         let mut numbers = Numbers::new(self.settings, Purpose::Feature);
         for entry in codes.map(|code| &self.entries[code]) {
-            let missing = Number { value: f64::NAN, shows: Shows::Nothing };
-            numbers.push_number(entry.number.unwrap_or(missing), entry.line)?;
+            numbers.push_number(entry.number.unwrap_or(Number::MISSING), entry.line)?;
         }
         Ok(numbers)
     }

@@ -6,7 +6,6 @@ use nys_optim::Stop;
 use super::basis::Basis;
 use super::hessian::Hessian;
 use crate::api::error::Result;
-use crate::problem::loss::LinearLoss;
 use crate::problem::mean_loss::{ModelWeights, Problem, RowLoss};
 use crate::problem::vectors::{accurate_sum, inner, largest, norm};
 use crate::proofs::curvature_gap::{leave_out_rows, margins};
@@ -125,7 +124,7 @@ impl<'a> Newton<'a> {
                 return Ok(at.model);
             }
             let change = self.basis.to_model(step.coefficients.as_ref(), self.problem.zeros());
-            let is_smooth = matches!(self.problem.loss, LinearLoss::Logistic | LinearLoss::Softmax);
+            let is_smooth = self.problem.loss.is_cross_entropy();
             let line = Line {
                 problem: self.problem,
                 l2,
@@ -202,10 +201,9 @@ impl<'a> Newton<'a> {
     /// is out of reach and a proof would take more work.
     fn gap(&self, at: &Iterate, step: &Step, l2: f64, tolerance: f64) -> Result<f64> {
         let perfect_fit = (PERFECT_FIT * f64::EPSILON * at.largest_terms).powi(2);
-        let is_quadratic = matches!(self.problem.loss, LinearLoss::SquaredHinge | LinearLoss::LeastSquares);
         // Huge terms that cancel would make any fit look perfect.
         let is_negligible = at.loss <= f64::EPSILON * largest(&self.problem.targets).powi(2);
-        if l2 == 0.0 && is_quadratic && at.loss <= perfect_fit && is_negligible {
+        if l2 == 0.0 && self.problem.loss.is_quadratic() && at.loss <= perfect_fit && is_negligible {
             return Ok(0.0);
         }
         let (mut left_out, mut redone) = (vec![false; self.problem.rows()], None);
@@ -259,7 +257,7 @@ impl<'a> Newton<'a> {
 
     /// Without a penalty, the logistic and softmax losses have no minimum if some margins can grow while none falls.
     fn separation(&self, at: &Iterate, step: &Step, progress: &Progress) -> Option<Stop> {
-        if progress.l2 > 0.0 || !matches!(self.problem.loss, LinearLoss::Logistic | LinearLoss::Softmax) {
+        if progress.l2 > 0.0 || !self.problem.loss.is_cross_entropy() {
             return None;
         }
         let (least_rise, most_rise) = margins(self.problem, &step.score_changes);
