@@ -7,9 +7,10 @@ use burn::nn::transformer::{TransformerEncoder, TransformerEncoderConfig, Transf
 use burn::nn::{Embedding, EmbeddingConfig, LayerNorm, LayerNormConfig, Linear, LinearConfig};
 use burn::tensor::{Device, Tensor};
 
+/// The width of `nys-lab train transformer`.
 const WIDTH: usize = 96;
 
-/// Two causal, pre-norm encoder layers of width 96, with four heads, ReLU and learned positions.
+/// Two causal, pre-norm encoder layers, with four heads, ReLU and learned positions.
 #[derive(Module, Debug)]
 pub struct Transformer {
     characters: Embedding,
@@ -21,9 +22,19 @@ pub struct Transformer {
 
 impl Transformer {
     pub(super) fn new(context: usize, alphabet: usize, device: &Device) -> Self {
+        Self::with_widths(context, alphabet, [WIDTH, 4 * WIDTH], device)
+    }
+
+    /// `hidden` is the width inside each feed-forward block.
+    pub(crate) fn with_widths(
+        context: usize,
+        alphabet: usize,
+        [width, hidden]: [usize; 2],
+        device: &Device,
+    ) -> Self {
         let small = Initializer::Normal { mean: 0.0, std: 0.1 };
-        let embedding = |rows| EmbeddingConfig::new(rows, WIDTH).with_initializer(small.clone()).init(device);
-        let encoder = TransformerEncoderConfig::new(WIDTH, 4 * WIDTH, 4, 2)
+        let embedding = |rows| EmbeddingConfig::new(rows, width).with_initializer(small.clone()).init(device);
+        let encoder = TransformerEncoderConfig::new(width, hidden, 4, 2)
             .with_dropout(0.0)
             .with_norm_first(true)
             .with_activation(ActivationConfig::Relu);
@@ -31,8 +42,8 @@ impl Transformer {
             characters: embedding(alphabet),
             positions: embedding(context),
             encoder: encoder.init(device),
-            norm: LayerNormConfig::new(WIDTH).init(device),
-            head: LinearConfig::new(WIDTH, alphabet).init(device),
+            norm: LayerNormConfig::new(width).init(device),
+            head: LinearConfig::new(width, alphabet).init(device),
         }
     }
 

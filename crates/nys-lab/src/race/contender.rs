@@ -31,7 +31,7 @@ impl Contender {
         Self::AdamW { beta_2: 0.999, epsilon: 1e-5 },
     ];
 
-    /// The optimizers that are compared with NysKron at equal time.
+    /// The optimizers that climb the same ladder as NysKron.
     pub const RIVALS: [Self; 2] = [Self::Muon, Self::Soap];
 
     pub fn init(self, model: &Model) -> ModuleOptimizer {

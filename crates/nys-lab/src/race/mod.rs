@@ -1,6 +1,7 @@
 //! `nys-lab race`: how soon NysKron reaches the test loss of tuned AdamW.
 
 mod contender;
+mod keys;
 mod loaded_task;
 mod models;
 mod report;
@@ -22,7 +23,7 @@ use crate::backend::Backend;
 use crate::output::{name, print_line, say};
 use crate::results::Results;
 use search::Search;
-use standings::{Standings, StepSeconds, Steps};
+use standings::{Baselines, Standings, StepSeconds, Steps};
 use tasks::{Sources, Task};
 
 /// The options of `nys-lab race`.
@@ -43,7 +44,7 @@ pub struct Args {
     /// The tasks [default: all that this build has; without --data, mlp, cnn and transformer]
     #[arg(long, value_enum, value_delimiter = ',')]
     models: Vec<Task>,
-    /// The tasks on which Muon and SOAP race too; never those with published weights
+    /// The tasks on which Muon and SOAP race too
     #[arg(long, value_enum, default_value = "all")]
     rivals: Rivals,
     /// Only time the steps: the one part that needs an idle machine
@@ -52,6 +53,9 @@ pub struct Args {
     /// Only count the steps to AdamW's loss, which needs no clock
     #[arg(long, conflicts_with = "time_only")]
     steps_only: bool,
+    /// Only train with AdamW, Muon and SOAP, whose stored runs outlast a change to NysKron
+    #[arg(long, conflicts_with_all = ["time_only", "steps_only"])]
+    baselines_only: bool,
     /// Where results go; finished runs found there are not repeated
     #[arg(long, default_value = "results/race")]
     out: PathBuf,
@@ -68,9 +72,8 @@ enum Rivals {
 }
 
 impl Rivals {
-    /// On a published model, a step of theirs takes many seconds.
     fn race_on(self, task: Task) -> bool {
-        !task.is_pretrained() && (self == Self::All || (self == Self::SetAside && task.is_set_aside()))
+        self == Self::All || (self == Self::SetAside && task.is_set_aside())
     }
 }
 
@@ -102,19 +105,17 @@ pub fn run(args: &Args) -> Result<()> {
                 1e3 * adamw,
                 kron / adamw
             );
+        } else if args.baselines_only {
+            let target = Baselines::find(&search, with_rivals)?.tuned.median;
+            print_line(format!("{task}: AdamW's test loss is {target:.4}"))?;
         } else if args.steps_only {
-            let gain = Steps::find(&search)?.gain();
-            print_line(format!("{task}: NysKron takes {gain:.2} times fewer steps"))?;
+            let steps = Steps::find(&search, with_rivals)?;
+            let gain = steps.kron.steps.map(|_| steps.gain(&steps.kron));
+            print_line(format!("{task}: {}", report::verdict(gain, ["fewer steps", "more steps"])))?;
         } else {
             let standings = Standings::find(&search, with_rivals)?;
-            let target = standings.steps.tuned.adamw.median;
-            print_line(match standings.steps.kron.steps {
-                Some(_) => format!(
-                    "{task}: NysKron reaches AdamW's {target:.4} {:.2} times sooner",
-                    standings.sooner()
-                ),
-                None => format!("{task}: NysKron does not reach AdamW's {target:.4} in twice as many steps"),
-            })?;
+            let sooner = standings.steps.kron.steps.map(|_| standings.kron().sooner());
+            print_line(format!("{task}: {}", report::verdict(sooner, ["less time", "more time"])))?;
             all.push(standings);
         }
     }

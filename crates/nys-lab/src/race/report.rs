@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::contender::Contender;
 use super::search::Measured;
-use super::standings::Standings;
+use super::standings::{Finish, Standings, Steps};
 use crate::bars::{Bar, BarChart};
 use crate::output::{name, print_line};
 use crate::results::Results;
@@ -38,13 +38,18 @@ struct TaskRow {
     fewer_steps: f64,
     step_cost: f64,
     sooner: f64,
-    /// This and the next five are ratios of test losses.
+    /// The rivals' figures are absent where they took no part, and their steps also where they never arrive.
+    muon_steps: Option<f64>,
+    muon_fewer_steps: Option<f64>,
+    muon_sooner: Option<f64>,
+    soap_steps: Option<f64>,
+    soap_fewer_steps: Option<f64>,
+    soap_sooner: Option<f64>,
+    /// This and the next three are ratios of test losses.
     swapped_over_adamw: f64,
     low_rate_over_adamw: f64,
     high_rate_over_adamw: f64,
     half_steps_over_adamw: f64,
-    muon_over_kron: Option<f64>,
-    soap_over_kron: Option<f64>,
     /// Whether the swap's median is no higher than AdamW's worst seed.
     swapped_within_seeds: bool,
     /// The seeds that diverge at the high rate.
@@ -77,42 +82,54 @@ fn run_rows(standings: &Standings) -> Vec<RunRow> {
             highest_test_loss: measured.highest,
         }
     };
-    let steps = &standings.steps;
-    let ladders = steps.adamw.rungs[1..].iter().chain(&steps.kron.rungs);
-    let mut rows = vec![row(&steps.tuned.adamw, "target")];
-    rows.extend(ladders.map(|rung| row(rung, "ladder")));
-    rows.push(row(&steps.tuned.kron, "at AdamW's rate and steps"));
-    for (swap, role) in
-        [(&steps.low_rate, "at a quarter of the rate"), (&steps.high_rate, "at four times the rate")]
-    {
-        rows.extend([row(&swap.adamw, role), row(&swap.kron, role)]);
-    }
-    rows.extend(standings.rivals.iter().flatten().map(|measured| row(measured, "at equal time")));
+    let Steps { baselines, swapped, low_rate, high_rate, kron, .. } = &standings.steps;
+    let rivals = baselines.rivals.iter().flatten().flat_map(|ladder| &ladder.rungs);
+    let rungs = baselines.ladder.rungs[1..].iter().chain(&kron.rungs).chain(rivals);
+    let mut rows = vec![row(&baselines.tuned, "target")];
+    rows.extend(rungs.map(|rung| row(rung, "ladder")));
+    rows.push(row(swapped, "at AdamW's rate and steps"));
+    rows.extend([&baselines.low_rate, low_rate].map(|run| row(run, "at a quarter of the rate")));
+    rows.extend([&baselines.high_rate, high_rate].map(|run| row(run, "at four times the rate")));
     rows
 }
 
 fn task_row(standings: &Standings) -> TaskRow {
     let steps = &standings.steps;
-    let (target, at_half) = (steps.tuned.adamw, steps.at_half().median);
-    let rival = |index: usize| standings.rivals.map(|rivals| rivals[index].median / at_half);
+    let (baselines, kron) = (&steps.baselines, standings.kron());
+    let target = baselines.tuned;
+    let [muon, soap] = standings.rivals().map_or([None; 2], |rivals| rivals.map(Some));
     TaskRow {
         model: name(&standings.task),
         set_aside: standings.task.is_set_aside(),
         target_loss: target.median,
-        adamw_steps: steps.adamw.steps.map(f64::round),
-        kron_steps: steps.kron.steps.map(f64::round),
-        fewer_steps: steps.gain(),
-        step_cost: standings.step_cost(),
-        sooner: standings.sooner(),
-        swapped_over_adamw: steps.tuned.ratio(),
-        low_rate_over_adamw: steps.low_rate.ratio(),
-        high_rate_over_adamw: steps.high_rate.ratio(),
-        half_steps_over_adamw: at_half / target.median,
-        muon_over_kron: rival(0),
-        soap_over_kron: rival(1),
-        swapped_within_seeds: steps.tuned.kron.median <= target.highest,
-        adamw_diverging: steps.diverging_seeds[0],
-        kron_diverging: steps.diverging_seeds[1],
+        adamw_steps: baselines.ladder.steps.map(f64::round),
+        kron_steps: kron.steps.map(f64::round),
+        fewer_steps: kron.fewer_steps,
+        step_cost: kron.step_cost,
+        sooner: kron.sooner(),
+        muon_steps: muon.and_then(|muon| muon.steps).map(f64::round),
+        muon_fewer_steps: muon.map(|muon| muon.fewer_steps),
+        muon_sooner: muon.map(Finish::sooner),
+        soap_steps: soap.and_then(|soap| soap.steps).map(f64::round),
+        soap_fewer_steps: soap.map(|soap| soap.fewer_steps),
+        soap_sooner: soap.map(Finish::sooner),
+        swapped_over_adamw: steps.swapped.median / target.median,
+        low_rate_over_adamw: steps.low_rate.median / baselines.low_rate.median,
+        high_rate_over_adamw: steps.high_rate.median / baselines.high_rate.median,
+        half_steps_over_adamw: steps.at_half().median / target.median,
+        swapped_within_seeds: steps.swapped.median <= target.highest,
+        adamw_diverging: baselines.diverging_seeds,
+        kron_diverging: steps.diverging_seeds,
+    }
+}
+
+/// What NysKron needs to reach AdamW's loss. `gain` is AdamW's need over NysKron's, or `None` if NysKron
+/// never gets there. `less` and `more` name the need.
+pub fn verdict(gain: Option<f64>, [less, more]: [&str; 2]) -> String {
+    match gain {
+        Some(gain) if gain >= 1.0 => format!("NysKron reaches AdamW's loss in {gain:.2} times {less}"),
+        Some(gain) => format!("NysKron reaches AdamW's loss in {:.2} times {more}", 1.0 / gain),
+        None => "NysKron does not reach AdamW's loss, even in twice as many steps".into(),
     }
 }
 
@@ -122,29 +139,42 @@ fn mean(figures: impl Iterator<Item = f64>) -> f64 {
     (logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp()
 }
 
-/// Prints the means over all of `group`, which is sorted from the best task to the worst.
-fn print_means(title: &str, group: &[&TaskRow]) -> Result<()> {
-    let worst = group[group.len() - 1];
+/// Prints one optimizer's means over its `finishes`, each with its task's name.
+fn print_means(optimizer: &str, finishes: &[(String, Finish)]) -> Result<()> {
+    let Some((worst_task, worst)) = finishes.iter().min_by(|a, b| a.1.sooner().total_cmp(&b.1.sooner()))
+    else {
+        return Ok(());
+    };
+    let mean_of = |figure: fn(Finish) -> f64| mean(finishes.iter().map(|(_, finish)| figure(*finish)));
     print_line(format!(
-        "{title}: {:.2} times sooner, by {:.2} times fewer steps at {:.2} times the cost; the worst is {}, at {:.2}",
-        mean(group.iter().map(|row| row.sooner)),
-        mean(group.iter().map(|row| row.fewer_steps)),
-        mean(group.iter().map(|row| row.step_cost)),
-        worst.model,
-        worst.sooner,
+        "  {optimizer}, on {} tasks: AdamW takes {:.2} times its time, and {:.2} times its steps. The lowest ratio \
+         of times is {:.2}, on {worst_task}.",
+        finishes.len(),
+        mean_of(Finish::sooner),
+        mean_of(|finish| finish.fewer_steps),
+        worst.sooner(),
     ))?;
-    if group.iter().any(|row| row.muon_over_kron.is_some()) {
+    for (task, _) in finishes.iter().filter(|(_, finish)| finish.steps.is_none()) {
         print_line(format!(
-            "  Where they raced, at equal time, Muon's loss is {:.3} times NysKron's, and SOAP's {:.3}",
-            mean(group.iter().filter_map(|row| row.muon_over_kron)),
-            mean(group.iter().filter_map(|row| row.soap_over_kron)),
+            "    On {task} it never reaches AdamW's loss, and counts as taking three times the steps."
         ))?;
     }
-    for row in group.iter().filter(|row| row.kron_steps.is_none()) {
-        let model = &row.model;
-        print_line(format!(
-            "  {model} never reaches AdamW's loss, and counts as taking three times the steps"
-        ))?;
+    Ok(())
+}
+
+/// Prints every optimizer's means over `group`. Where the rivals raced on a part of it, NysKron's means over
+/// that part follow.
+fn print_group(title: &str, group: &[&Standings]) -> Result<()> {
+    let finishes = |of: &dyn Fn(&Standings) -> Option<Finish>| -> Vec<(String, Finish)> {
+        group.iter().filter_map(|standings| Some((name(&standings.task), of(standings)?))).collect()
+    };
+    print_line(format!("{title}:"))?;
+    print_means("NysKron", &finishes(&|standings| Some(standings.kron())))?;
+    print_means("Muon", &finishes(&|standings| standings.rivals().map(|[muon, _]| muon)))?;
+    print_means("SOAP", &finishes(&|standings| standings.rivals().map(|[_, soap]| soap)))?;
+    let beside_rivals = finishes(&|standings| standings.rivals().map(|_| standings.kron()));
+    if beside_rivals.len() < group.len() {
+        print_means("NysKron beside them", &beside_rivals)?;
     }
     Ok(())
 }
@@ -159,7 +189,8 @@ pub fn write(all: &[Standings], results: &Results) -> Result<()> {
             continue;
         }
         group.sort_by(|a, b| b.sooner.total_cmp(&a.sooner));
-        print_means(title, &group)?;
+        let in_group = |standings: &&Standings| standings.task.is_set_aside() == set_aside;
+        print_group(title, &all.iter().filter(in_group).collect::<Vec<_>>())?;
         let bar = |row: &&TaskRow| {
             let remark = if row.kron_steps.is_none() { " (never)" } else { "" };
             Bar { label: format!("{}{remark}", row.model), length: row.sooner, mark: row.fewer_steps }
@@ -167,8 +198,8 @@ pub fn write(all: &[Standings], results: &Results) -> Result<()> {
         groups.push((title.to_string(), group.iter().map(bar).collect()));
     }
     let chart = BarChart {
-        title: "NysKron reaches tuned AdamW's test loss this many times sooner",
-        mark_label: "by fewer steps alone",
+        title: "Time to tuned AdamW's test loss: AdamW's over NysKron's",
+        mark_label: "the same in steps",
         groups,
     };
     results.table("race", &all.iter().flat_map(run_rows).collect::<Vec<_>>())?;

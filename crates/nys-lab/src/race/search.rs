@@ -5,6 +5,7 @@ use burn::tensor::Device;
 use serde::{Deserialize, Serialize};
 
 use super::contender::Contender;
+use super::keys::Keys;
 use super::loaded_task::LoadedTask;
 use super::tasks::{Sources, Task};
 use super::training::{Training, Trial};
@@ -20,6 +21,8 @@ const LOWEST_RUNG: i32 = 8;
 const HIGHEST_RUNG: i32 = -2;
 /// Steps in a turn of timing: enough that a model is back in the cache for most of them.
 const TURN: usize = 8;
+/// The seeds that a loss is the median of.
+pub const SEEDS: u64 = 3;
 
 /// A task, and the folder that remembers runs on it.
 pub struct Search<'a> {
@@ -27,8 +30,7 @@ pub struct Search<'a> {
     loaded: LoadedTask,
     device: Device,
     results: &'a Results,
-    /// Names the task, its data and the device in the keys of remembered runs.
-    label: String,
+    keys: Keys,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -56,10 +58,8 @@ pub struct Ladder {
 impl<'a> Search<'a> {
     pub fn new(task: Task, sources: &Sources, device: &Device, results: &'a Results) -> Result<Self> {
         let loaded = task.load(sources, device)?;
-        let train = &loaded.splits.train;
-        let checksum: f64 = train.targets.iter().map(|&target| f64::from(target)).sum();
-        let label = format!("{} {} {checksum} {device:?}", name(&task), train.count());
-        Ok(Self { task, loaded, device: device.clone(), results, label })
+        let keys = Keys::new(task, &loaded.splits, device);
+        Ok(Self { task, loaded, device: device.clone(), results, keys })
     }
 
     /// The task's whole run, at the rate that searches start from.
@@ -68,9 +68,14 @@ impl<'a> Search<'a> {
         Trial { contender, rate: plan.first_rate, steps: plan.steps, batch_size: plan.batch_size, seed: 0 }
     }
 
+    /// The seeds for timing, and for runs at a wrong rate. The published models are slow, and take one.
+    pub fn seeds_for_checks(&self) -> u64 {
+        if self.task.is_pretrained() { 1 } else { SEEDS }
+    }
+
     /// Trains and evaluates, unless that was done before.
     pub fn losses(&self, trial: Trial) -> Result<Losses> {
-        self.results.remember(&format!("{} {trial:?}", self.label), || {
+        self.results.remember(&self.keys.of("losses", &[trial]), || {
             let trained = Training::new(&self.loaded, trial, &self.device)?.advance(trial.steps)?;
             let splits = &self.loaded.splits;
             let losses =
@@ -86,9 +91,9 @@ impl<'a> Search<'a> {
         })
     }
 
-    pub fn measure(&self, trial: Trial) -> Result<Measured> {
+    pub fn measure(&self, trial: Trial, seeds: u64) -> Result<Measured> {
         let test = |seed| Ok(self.losses(Trial { seed, ..trial })?.test);
-        let mut losses = (0..self.task.seeds()).map(test).collect::<Result<Vec<f64>>>()?;
+        let mut losses = (0..seeds).map(test).collect::<Result<Vec<f64>>>()?;
         losses.sort_by(f64::total_cmp);
         Ok(Measured {
             trial,
@@ -99,10 +104,10 @@ impl<'a> Search<'a> {
     }
 
     /// The seeds on which `trial` diverges: its test loss is not finite, or is above the untrained model's.
-    pub fn diverging_seeds(&self, trial: Trial) -> Result<usize> {
+    pub fn diverging_seeds(&self, trial: Trial, seeds: u64) -> Result<usize> {
         let untrained = Trial { steps: 0, ..self.first_trial(Contender::ADAMW[0]) };
         let mut count = 0;
-        for seed in 0..self.task.seeds() {
+        for seed in 0..seeds {
             let before = self.losses(Trial { seed, ..untrained })?.test;
             count += usize::from(self.losses(Trial { seed, ..trial })?.test > before);
         }
@@ -144,7 +149,7 @@ impl<'a> Search<'a> {
     /// straight line, which overstates the steps when the true curve sags.
     pub fn ladder(&self, trial: Trial, first: i32, target: f64) -> Result<Ladder> {
         let at = |rung: i32, near: Trial| {
-            self.measure(self.tune_rate(Trial { steps: self.steps_at(rung), ..near })?)
+            self.measure(self.tune_rate(Trial { steps: self.steps_at(rung), ..near })?, SEEDS)
         };
         let mut rungs = vec![at(first, trial)?];
         let reached = rungs[0].median <= target;
@@ -171,8 +176,8 @@ impl<'a> Search<'a> {
     /// Seconds for a step of each trial. They take short turns, so that a changing load on the machine
     /// weighs on all alike. Each figure is the first trial's median times the median ratio to it.
     pub fn step_seconds(&self, trials: &[Trial]) -> Result<Vec<f64>> {
-        self.results.remember(&format!("seconds {} {trials:?}", self.label), || {
-            let rounds = (0..self.task.seeds())
+        self.results.remember(&self.keys.of("seconds", trials), || {
+            let rounds = (0..self.seeds_for_checks())
                 .map(|seed| self.time_in_turns(trials, seed))
                 .collect::<Result<Vec<_>>>()?;
             let first = median(rounds.iter().map(|round| round[0]));

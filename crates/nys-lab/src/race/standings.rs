@@ -3,38 +3,56 @@
 use anyhow::Result;
 
 use super::contender::Contender;
-use super::search::{Ladder, Measured, Search};
+use super::search::{Ladder, Measured, SEEDS, Search};
 use super::tasks::Task;
 use super::training::Trial;
 
-/// NysKron's ladder starts on this rung: half of AdamW's steps.
+/// The ladders of NysKron and its rivals start on this rung: half of AdamW's steps.
 const FIRST_RUNG: i32 = 2;
-/// If NysKron never reaches the target, it counts as taking this many times AdamW's steps.
+/// An optimizer that never reaches the target counts as taking this many times AdamW's steps.
 const NEVER: f64 = 3.0;
-/// Few people have the best rate, so both optimizers also run at this many times less, and more.
+/// Few people have the best rate, so AdamW and NysKron also run at this many times less, and more.
 const RATE_ERROR: f64 = 4.0;
 /// AdamW and NysKron are timed over at most this many steps: ten refresh intervals.
 const TIMED_STEPS: usize = 320;
 /// Muon and SOAP are timed over fewer, as a step of theirs can cost ten of AdamW's.
 const RIVAL_TIMED_STEPS: usize = 160;
 
-/// Both optimizers at one rate, for the task's whole steps.
-pub struct Swap {
-    pub adamw: Measured,
-    pub kron: Measured,
+/// The runs of all optimizers but NysKron.
+pub struct Baselines {
+    /// AdamW at its best settings, for the task's whole steps. Its median is the target.
+    pub tuned: Measured,
+    pub low_rate: Measured,
+    pub high_rate: Measured,
+    /// The seeds on which AdamW diverges at the high rate.
+    pub diverging_seeds: usize,
+    /// AdamW may reach its own loss in fewer steps.
+    pub ladder: Ladder,
+    /// Muon's and SOAP's, if they take part.
+    pub rivals: Option<[Ladder; 2]>,
 }
 
-/// The part of the race that needs no clock.
+/// The part of the race that needs no clock. All but the baselines are NysKron's.
 pub struct Steps {
-    /// At AdamW's best rate. AdamW's median is the target.
-    pub tuned: Swap,
-    pub low_rate: Swap,
-    pub high_rate: Swap,
-    /// The seeds on which AdamW, and NysKron, diverge at the high rate.
-    pub diverging_seeds: [usize; 2],
-    /// AdamW may reach its own loss in fewer steps.
-    pub adamw: Ladder,
+    pub baselines: Baselines,
+    /// At AdamW's rate and steps.
+    pub swapped: Measured,
+    pub low_rate: Measured,
+    pub high_rate: Measured,
+    /// The seeds that diverge at the high rate.
+    pub diverging_seeds: usize,
     pub kron: Ladder,
+}
+
+/// How one optimizer reaches the target, beside AdamW.
+#[derive(Debug, Clone, Copy)]
+pub struct Finish {
+    /// `None` if it never does.
+    pub steps: Option<f64>,
+    /// AdamW's steps over its own.
+    pub fewer_steps: f64,
+    /// A training step's time, over that with AdamW.
+    pub step_cost: f64,
 }
 
 /// Seconds for a whole training step.
@@ -51,45 +69,48 @@ pub struct Standings {
     pub task: Task,
     pub steps: Steps,
     pub seconds: StepSeconds,
-    /// Muon and SOAP, each tuned for the time that half of AdamW's steps take NysKron.
-    pub rivals: Option<[Measured; 2]>,
 }
 
-impl Swap {
-    /// Runs AdamW's `trial` with both optimizers, at its rate times `factor`.
-    fn find(search: &Search, trial: Trial, factor: f64) -> Result<Self> {
-        let trial = Trial { rate: trial.rate * factor, ..trial };
-        let adamw = search.measure(trial)?;
-        Ok(Self { adamw, kron: search.measure(Trial { contender: Contender::NysKron, ..trial })? })
-    }
+/// Runs `trial` at its rate times `factor`.
+fn at_wrong_rate(search: &Search, trial: Trial, factor: f64) -> Result<Measured> {
+    search.measure(Trial { rate: trial.rate * factor, ..trial }, search.seeds_for_checks())
+}
 
-    /// NysKron's test loss over AdamW's.
-    pub fn ratio(&self) -> f64 {
-        self.kron.median / self.adamw.median
+impl Baselines {
+    pub fn find(search: &Search, with_rivals: bool) -> Result<Self> {
+        let best = search.tune_adamw()?;
+        let tuned = search.measure(best, SEEDS)?;
+        let high_rate = at_wrong_rate(search, best, RATE_ERROR)?;
+        let rival = |contender| search.ladder(Trial { contender, ..best }, FIRST_RUNG, tuned.median);
+        Ok(Self {
+            tuned,
+            low_rate: at_wrong_rate(search, best, 1.0 / RATE_ERROR)?,
+            high_rate,
+            diverging_seeds: search.diverging_seeds(high_rate.trial, search.seeds_for_checks())?,
+            ladder: search.ladder(best, 0, tuned.median)?,
+            rivals: if with_rivals { Some([rival(Contender::Muon)?, rival(Contender::Soap)?]) } else { None },
+        })
     }
 }
 
 impl Steps {
-    pub fn find(search: &Search) -> Result<Self> {
-        let best = search.tune_adamw()?;
-        let tuned = Swap::find(search, best, 1.0)?;
-        let high_rate = Swap::find(search, best, RATE_ERROR)?;
+    pub fn find(search: &Search, with_rivals: bool) -> Result<Self> {
+        let baselines = Baselines::find(search, with_rivals)?;
+        let swap = Trial { contender: Contender::NysKron, ..baselines.tuned.trial };
+        let high_rate = at_wrong_rate(search, swap, RATE_ERROR)?;
         Ok(Self {
-            low_rate: Swap::find(search, best, 1.0 / RATE_ERROR)?,
-            diverging_seeds: [
-                search.diverging_seeds(high_rate.adamw.trial)?,
-                search.diverging_seeds(high_rate.kron.trial)?,
-            ],
-            adamw: search.ladder(best, 0, tuned.adamw.median)?,
-            kron: search.ladder(tuned.kron.trial, FIRST_RUNG, tuned.adamw.median)?,
+            swapped: search.measure(swap, SEEDS)?,
+            low_rate: at_wrong_rate(search, swap, 1.0 / RATE_ERROR)?,
             high_rate,
-            tuned,
+            diverging_seeds: search.diverging_seeds(high_rate.trial, search.seeds_for_checks())?,
+            kron: search.ladder(swap, FIRST_RUNG, baselines.tuned.median)?,
+            baselines,
         })
     }
 
-    /// How many times fewer steps NysKron takes to the target.
-    pub fn gain(&self) -> f64 {
-        self.adamw.steps.zip(self.kron.steps).map_or(1.0 / NEVER, |(adamw, kron)| adamw / kron)
+    /// AdamW's steps to the target, over those of `ladder`.
+    pub fn gain(&self, ladder: &Ladder) -> f64 {
+        self.baselines.ladder.steps.zip(ladder.steps).map_or(1.0 / NEVER, |(adamw, own)| adamw / own)
     }
 
     /// NysKron with half of the task's steps, at its own best rate.
@@ -124,31 +145,31 @@ impl StepSeconds {
     }
 }
 
+impl Finish {
+    /// AdamW's time to the target, over this optimizer's.
+    pub fn sooner(self) -> f64 {
+        self.fewer_steps / self.step_cost
+    }
+}
+
 impl Standings {
     pub fn find(search: &Search, with_rivals: bool) -> Result<Self> {
         let seconds = StepSeconds::find(search, with_rivals)?;
-        let steps = Steps::find(search)?;
-        let kron = steps.at_half().trial;
-        let at_equal_time = |contender, step_seconds: f64| {
-            let steps = (kron.steps as f64 * seconds.kron / step_seconds).ceil() as usize;
-            search.measure(search.tune_rate(Trial { contender, steps, ..kron })?)
-        };
-        let rivals = match seconds.rivals {
-            Some([muon, soap]) => {
-                Some([at_equal_time(Contender::Muon, muon)?, at_equal_time(Contender::Soap, soap)?])
-            }
-            None => None,
-        };
-        Ok(Self { task: search.task, steps, seconds, rivals })
+        Ok(Self { task: search.task, steps: Steps::find(search, with_rivals)?, seconds })
     }
 
-    /// A training step's time with NysKron, over that with AdamW.
-    pub fn step_cost(&self) -> f64 {
-        self.seconds.kron / self.seconds.adamw
+    pub fn kron(&self) -> Finish {
+        self.finish(&self.steps.kron, self.seconds.kron)
     }
 
-    /// How many times sooner NysKron reaches the target.
-    pub fn sooner(&self) -> f64 {
-        self.steps.gain() / self.step_cost()
+    /// Muon's and SOAP's, if they take part.
+    pub fn rivals(&self) -> Option<[Finish; 2]> {
+        let (ladders, seconds) = self.steps.baselines.rivals.as_ref().zip(self.seconds.rivals)?;
+        Some([0, 1].map(|rival| self.finish(&ladders[rival], seconds[rival])))
+    }
+
+    fn finish(&self, ladder: &Ladder, step_seconds: f64) -> Finish {
+        let step_cost = step_seconds / self.seconds.adamw;
+        Finish { steps: ladder.steps, fewer_steps: self.steps.gain(ladder), step_cost }
     }
 }

@@ -74,6 +74,10 @@ pub enum Task {
     Dna,
     /// A small ResNet on CIFAR-10, from scratch (set aside)
     Cifar,
+    /// Two attention layers of width 256 on WikiText-2's characters (set aside)
+    Wide,
+    /// The next character of --text, in batches of 1,024 (set aside)
+    Letters,
     /// LoRA on the published MiniLM, on TREC (set aside)
     MinilmLora,
     /// Fine-tuning the published ResNet-18 on CIFAR-10 (set aside)
@@ -120,7 +124,20 @@ impl Task {
     /// Whether the task is kept from every choice of NysKron's defaults, so that it can test them.
     pub fn is_set_aside(self) -> bool {
         use Task::*;
-        matches!(self, Experts | Policy | Denoiser | Patches | Questions | Dna | Cifar | MinilmLora | Resnet)
+        matches!(
+            self,
+            Experts
+                | Policy
+                | Denoiser
+                | Patches
+                | Questions
+                | Dna
+                | Cifar
+                | Wide
+                | Letters
+                | MinilmLora
+                | Resnet
+        )
     }
 
     /// Whether it starts from published weights, and so needs the feature `pretrained`.
@@ -128,41 +145,38 @@ impl Task {
         matches!(self, Self::Minilm | Self::MinilmLora | Self::Resnet)
     }
 
-    /// The seeds that a loss is the median of. The published models are too slow for more than one.
-    pub fn seeds(self) -> u64 {
-        if self.is_pretrained() { 1 } else { 3 }
-    }
-
     pub fn plan(self) -> Plan {
         let (steps, batch_size, first_rate) = match self {
             Self::Mlp | Self::Mnist => (2808, 128, 0.002),
-            Self::Cnn => (1404, 128, 0.004),
-            Self::Transformer => (1200, 16, 0.008),
+            Self::Cnn => (1404, 128, 0.008),
+            Self::Transformer => (1200, 16, 0.004),
             Self::News => (600, 32, 0.016),
-            Self::Words => (600, 128, 0.008),
+            Self::Words => (600, 128, 0.016),
             Self::Housing => (3000, 64, 0.008),
-            Self::Lora => (1500, 64, 0.008),
+            Self::Lora => (1500, 64, 0.016),
             Self::FullBatch => (400, usize::MAX, 0.016),
-            Self::Lstm => (300, 16, 0.016),
-            Self::Autoencoder => (600, 256, 0.004),
-            Self::FineTune => (1500, 16, 0.001),
-            Self::Adult => (400, 1024, 0.004),
-            Self::SkipGram => (800, 512, 0.016),
-            Self::Graph => (100, usize::MAX, 0.032),
-            Self::Variational => (800, 64, 0.008),
+            Self::Lstm => (300, 16, 0.064),
+            Self::Autoencoder => (600, 256, 0.008),
+            Self::FineTune => (1500, 16, 0.002),
+            Self::Adult => (400, 1024, 0.002),
+            Self::SkipGram => (800, 512, 0.032),
+            Self::Graph => (100, usize::MAX, 0.064),
+            Self::Variational => (800, 64, 0.016),
             Self::Forecast => (500, 16, 0.008),
-            Self::QLearning => (1000, 32, 0.008),
+            Self::QLearning => (1000, 32, 0.004),
             Self::Field => (400, usize::MAX, 0.032),
             Self::Minilm => (100, 16, 0.000_25),
-            Self::Experts => (1000, 64, 0.008),
-            Self::Policy => (1000, 64, 0.008),
-            Self::Denoiser => (800, 64, 0.004),
+            Self::Experts => (1000, 64, 0.016),
+            Self::Policy => (1000, 64, 0.004),
+            Self::Denoiser => (800, 64, 0.008),
             Self::Patches => (500, 32, 0.008),
             Self::Questions => (300, 32, 0.008),
-            Self::Dna => (300, 32, 0.002),
-            Self::Cifar => (300, 32, 0.016),
+            Self::Dna => (300, 32, 0.004),
+            Self::Cifar => (300, 32, 0.008),
+            Self::Wide => (300, 16, 0.002),
+            Self::Letters => (400, 1024, 0.016),
             Self::MinilmLora => (100, 16, 0.008),
-            Self::Resnet => (100, 32, 0.001),
+            Self::Resnet => (100, 32, 0.008),
         };
         Plan { steps, batch_size, first_rate }
     }
@@ -198,6 +212,8 @@ impl Task {
                 tables::classification(&sources.file("dna.scale")?, &sources.file("dna.scale.t")?, &[64, 32])
             }
             Self::Cifar => images::reference(&sources.file("cifar10")?, Architecture::Resnet),
+            Self::Wide => text::wide_transformer(&sources.file("wikitext-2")?),
+            Self::Letters => text::next_character(&sources.text()?),
             #[cfg(feature = "pretrained")]
             Self::Minilm => published::minilm(&sources.file("trec")?, sources.weights.as_deref(), None),
             #[cfg(feature = "pretrained")]

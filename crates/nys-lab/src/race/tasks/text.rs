@@ -11,8 +11,10 @@ use burn::tensor::Device;
 use nys_linear::LibsvmReader;
 use nys_optim::Seed;
 
+use crate::networks::{Network, Transformer};
 use crate::race::loaded_task::LoadedTask;
 use crate::race::models::Model;
+use crate::race::models::images::Reference;
 use crate::race::models::text::{BagOfWords, NextToken, Reader, Recurrent, SkipGram};
 use crate::race::rows::{Rows, Splits};
 use crate::race::training::pretrain;
@@ -155,16 +157,44 @@ pub fn skip_gram(folder: &Path) -> Result<LoadedTask> {
     Ok(LoadedTask::new(splits, |device| Ok(Model::SkipGram(SkipGram::new(WORDS, 32, device)))))
 }
 
+/// The text at `path` as numbered characters.
+fn characters(path: &Path) -> Result<Vec<f32>> {
+    let text = read_text(path)?;
+    Ok(Vocabulary::new(text.chars(), ALPHABET).encode(text.chars()))
+}
+
+/// The text at `path` in pieces of `length` characters, each character with the one after it.
+fn pieces(path: &Path, length: usize) -> Result<Splits> {
+    let mut rows = Rows::new(length, length);
+    for window in characters(path)?.windows(length + 1).step_by(length) {
+        rows.push(&window[..length], &window[1..]);
+    }
+    Ok(Splits::of_sequence(rows)?.evaluated_on(EVALUATED / length))
+}
+
 pub fn lstm(path: &Path) -> Result<LoadedTask> {
     const LENGTH: usize = 32;
-    let text = read_text(path)?;
-    let characters = Vocabulary::new(text.chars(), ALPHABET).encode(text.chars());
-    let mut rows = Rows::new(LENGTH, LENGTH);
-    for window in characters.windows(LENGTH + 1).step_by(LENGTH) {
-        rows.push(&window[..LENGTH], &window[1..]);
-    }
-    let splits = Splits::of_sequence(rows)?.evaluated_on(EVALUATED / LENGTH);
-    Ok(LoadedTask::new(splits, |device| Ok(Model::Recurrent(Recurrent::new(ALPHABET, 32, 96, device)))))
+    Ok(LoadedTask::new(pieces(path, LENGTH)?, |device| {
+        Ok(Model::Recurrent(Recurrent::new(ALPHABET, 32, 96, device)))
+    }))
+}
+
+/// A transformer of width 256 on WikiText-2's characters.
+pub fn wide_transformer(wikitext: &Path) -> Result<LoadedTask> {
+    const LENGTH: usize = 32;
+    Ok(LoadedTask::new(pieces(&wikitext.join("test.txt.gz"), LENGTH)?, |device| {
+        let network = Network::Transformer(Transformer::with_widths(LENGTH, ALPHABET, [256, 512], device));
+        Ok(Model::Reference(Reference { network, channels: 1, height: 1, width: LENGTH }))
+    }))
+}
+
+/// Two hidden layers that predict a character from the six before it.
+pub fn next_character(path: &Path) -> Result<LoadedTask> {
+    const CONTEXT: usize = 6;
+    let splits = Splits::of_sequence(next_tokens(&characters(path)?, CONTEXT))?.evaluated_on(EVALUATED);
+    Ok(LoadedTask::new(splits, |device| {
+        Ok(Model::NextToken(NextToken::new(ALPHABET, CONTEXT, 16, &[192, 128], device)))
+    }))
 }
 
 /// Trains a model of WikiText-2's characters, and returns the task of adapting it to the text at `path`.
