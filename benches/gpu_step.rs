@@ -1,4 +1,4 @@
-//! Launches, passes, waits and time of NysKron's step beside AdamW's, on the GPU that Burn finds.
+//! Launches, waits and time of NysKron's step beside AdamW's, on the GPU that Burn finds.
 //!
 //! The parameters are a transformer's. The arguments are its width and its layers: `768 12` is GPT-2's size.
 
@@ -66,7 +66,7 @@ fn main() -> anyhow::Result<()> {
     println!(
         "{device:?}\nWidth {width}, {layers} layers. Launches are for one parameter, and waits for {STEPS} steps."
     );
-    println!("{:<9} {:<8} launches  passes scratch   waits ms a step", "", "");
+    println!("{:<9} {:<8} launches   waits ms a step", "", "");
 
     for part in ["matrices", "vectors", "tables", "all"] {
         let optimizers: [(&str, ModuleOptimizer); 2] =
@@ -78,13 +78,9 @@ fn main() -> anyhow::Result<()> {
             model.tables.retain(|_| part == "all" || part == "tables");
             let count = model.matrices.len() + model.vectors.len() + model.tables.len();
             let costs = measure(optimizer, model, loss)?;
-            // Only our own kernels count their passes.
-            let shown = |passes: f64| if name == "AdamW" { "-".into() } else { format!("{passes:.2}") };
             println!(
-                "{part:<9} {name:<8} {:>8.2} {:>7} {:>7} {:>7} {:>9.2}",
+                "{part:<9} {name:<8} {:>8.2} {:>7} {:>9.2}",
                 costs.launches / count as f64,
-                shown(costs.passes),
-                shown(costs.scratch_passes),
                 costs.waits,
                 1e3 * costs.seconds
             );

@@ -1,4 +1,4 @@
-//! NysKron's step alone, refreshes included, beside Burn's AdamW and what the machine allows.
+//! NysKron's step alone and its state, beside Burn's AdamW and what the machine allows.
 //!
 //! The limit is the step's products at the speed of a large matrix product, plus its passes at the speed
 //! of adding one such matrix to another. Arguments, such as `784x256`, pick shapes.
@@ -12,15 +12,13 @@ use faer::{Accum, Mat, Par};
 use nys_core::internal::simd::vectorised;
 use nys_core::internal::threads;
 use nys_lab::backend::Backend;
-use nys_optim::{NysKronConfig, NysKronState};
+use nys_optim::NysKronConfig;
 
 /// What a matrix's gradients are like.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Kind {
-    /// They touch every row, and the rank is automatic.
+    /// They touch every row.
     Dense,
-    /// As `Dense`, at the rank of 32 that the automatic one may grow to.
-    Grown,
     /// They touch few rows.
     Table,
 }
@@ -31,12 +29,12 @@ const CASES: [(usize, usize, Kind); 9] = [
     (768, 3072, Kind::Dense),
     (20_000, 16, Kind::Dense),
     (50_257, 768, Kind::Dense),
-    (784, 256, Kind::Grown),
-    (768, 3072, Kind::Grown),
+    (768, 8, Kind::Dense),
+    (8, 768, Kind::Dense),
     (20_000, 16, Kind::Table),
     (50_257, 768, Kind::Table),
 ];
-/// The default refresh interval. A round of this many steps holds one refresh.
+/// The default refresh interval. A round of this many steps holds one review.
 const ROUND: usize = 32;
 /// Weights to step on in all the rounds of one optimizer, unless a single round has more.
 const WORK: usize = 200_000_000;
@@ -44,11 +42,12 @@ const WORK: usize = 200_000_000;
 const DIRECTIONS: usize = 8;
 /// A table's gradient touches one row in this many.
 const TABLE_STRIDE: usize = 50;
-/// Multiplications and additions for a weight and a vector of one side: 4, and 4 more in every fourth step.
-const OPERATIONS: f64 = 5.0;
-/// Numbers read or written for a weight: by the check, the three passes and a quarter of an observation;
-/// and for a table, by the check and Adam's pass.
-const TRANSFERS: [f64; 2] = [1.0 + 6.0 + 2.0 + 3.0 + 1.0, 1.0 + 7.0];
+/// Multiplications and additions for a weight and one vector of a stored basis. A tracked direction is in five
+/// products, and in two more in every fourth step. A test vector is in three.
+const OPERATIONS: [(&str, f64); 2] = [("directions", 2.0 * 5.5), ("test_vectors", 2.0 * 3.0)];
+/// Numbers read or written for a weight. A matrix has the check, the first stage, the second, and three reads in
+/// every fourth step. A table has the check, Adam's sweep, and one read in every fourth step.
+const TRANSFERS: [f64; 2] = [1.0 + 9.0 + 6.0 + 0.75, 1.0 + 7.0 + 0.25];
 
 fn gradients(rows: usize, columns: usize, table: bool, device: &Device) -> Vec<TensorData> {
     let normal = |shape| Tensor::<2>::random(shape, Distribution::Normal(0.0, 1.0), device);
@@ -89,11 +88,18 @@ impl<O: Optimizer> Runner<O> {
     }
 }
 
-/// The ranks of both sides, added up.
-fn vectors(state: &NysKronState) -> usize {
+/// The tensors that a record of `state` holds.
+fn tensors(state: &impl RecordState) -> Vec<(String, TensorData)> {
     let mut sink = StateSink::default();
     state.state_flatten("", &mut sink);
-    sink.tensors.iter().filter(|(name, _)| name.ends_with("gains")).map(|(_, data)| data.num_elements()).sum()
+    sink.tensors
+}
+
+/// The operations of a step's products, for each weight.
+fn operations(state: &[(String, TensorData)]) -> f64 {
+    let rank =
+        |wanted: &str| state.iter().find(|(name, _)| name == wanted).map_or(0, |(_, basis)| basis.shape()[1]);
+    OPERATIONS.iter().map(|(basis, each)| each * rank(basis) as f64).sum()
 }
 
 fn median(mut values: Vec<f64>) -> f64 {
@@ -138,11 +144,10 @@ fn transfer_seconds(weights: usize) -> f64 {
 
 fn measure(rows: usize, columns: usize, kind: Kind, device: &Device) {
     let (weights, table) = (rows * columns, kind == Kind::Table);
-    let config = if kind == Kind::Grown { NysKronConfig::new().with_rank(32) } else { NysKronConfig::new() };
     let gradients = gradients(rows, columns, table, device);
     let start = || Tensor::<2>::ones([rows, columns], device);
     let mut adamw = Runner { optimizer: AdamWConfig::new().build(), weights: start(), state: None };
-    let mut kron = Runner { optimizer: config.build().unwrap(), weights: start(), state: None };
+    let mut kron = Runner { optimizer: NysKronConfig::new().build().unwrap(), weights: start(), state: None };
     adamw.time(2, &gradients);
     kron.time(2 * ROUND, &gradients);
 
@@ -153,13 +158,14 @@ fn measure(rows: usize, columns: usize, kind: Kind, device: &Device) {
         (0..rounds).map(|_| (adamw.time(adamw_steps, &gradients), kron.time(ROUND, &gradients))).collect();
     let ratio = median(times.iter().map(|(adamw, kron)| kron / adamw).collect());
     let adamw = 1e9 * median(times.iter().map(|time| time.0).collect()) / weights as f64;
-    let vectors = kron.state.as_ref().map_or(0, vectors);
-    let products = OPERATIONS * vectors as f64 * operation_seconds();
+    let state = tensors(&kron.state.unwrap());
+    let bytes = state.iter().map(|(_, data)| data.as_bytes().len()).sum::<usize>() as f64 / weights as f64;
+    let products = operations(&state) * operation_seconds();
     let limit = 1e9 * (products + TRANSFERS[usize::from(table)] * transfer_seconds(weights));
     let name = format!("{rows} x {columns}, {kind:?}");
     let threads = rayon::current_num_threads();
     println!(
-        "{name:<22} {threads:>7} {vectors:>7} {adamw:>7.2} {:>7.2} {limit:>7.2} {ratio:>7.2}",
+        "{name:<22} {threads:>7} {adamw:>7.2} {:>7.2} {limit:>7.2} {ratio:>7.2} {bytes:>7.2}",
         adamw * ratio
     );
 }
@@ -169,7 +175,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let shapes: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     if std::env::var_os("RAYON_NUM_THREADS").is_none() {
-        println!("{:<22} threads vectors   AdamW NysKron   limit   ratio", "Nanoseconds a weight");
+        println!("{:<22} threads   AdamW NysKron   limit   ratio   bytes", "Nanoseconds a weight");
         for threads in ["1", "2"] {
             let mut command = std::process::Command::new(std::env::current_exe()?);
             if !command.args(&shapes).env("RAYON_NUM_THREADS", threads).status()?.success() {

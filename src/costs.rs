@@ -1,4 +1,4 @@
-//! What an optimizer's step costs a GPU. The benchmark `gpu_step` and the test of its limits share this.
+//! What an optimizer's step costs a GPU. The benchmark `gpu_step` and a test share this.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,22 +9,17 @@ use burn::module::Module;
 use burn::optim::{GradientsParams, ModuleOptimizer};
 use burn::tensor::{ExecutionError, Tensor};
 use nys_core::internal::host::reads;
-use nys_core::internal::traffic::{ENTRIES, SCRATCH};
 
 /// The steps that are counted: one refresh interval.
 pub const STEPS: usize = 32;
-/// The steps before them, in which kernels are compiled and ranks grow.
-const WARM_UP: usize = 2 * STEPS + 1;
+/// The steps before them, in which kernels are compiled and reviews are more frequent.
+const WARM_UP: usize = STEPS + 1;
 
 /// The costs of the optimizer alone. All but `waits` are means over the steps.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Costs {
     /// Kernels launched, after fusion.
     pub launches: f64,
-    /// How often NysKron's kernels read or write a tensor of the parameter's size.
-    pub passes: f64,
-    /// What they read and write besides, in the same unit.
-    pub scratch_passes: f64,
     /// Reads from the device in all the steps.
     pub waits: usize,
     /// From an idle device to an idle device.
@@ -46,7 +41,7 @@ pub fn measure<M: Module>(
     mut model: M,
     loss: impl Fn(&M, usize) -> Tensor<1>,
 ) -> Result<Costs, ExecutionError> {
-    let (device, weights) = (model.devices().remove(0), model.num_params());
+    let device = model.devices().remove(0);
     let launches = Arc::new(Launches::default());
     let _watching = LaunchObservation::new(launches.clone());
     let mut costs = Costs::default();
@@ -57,12 +52,9 @@ pub fn measure<M: Module>(
             (launches.0.load(Ordering::Relaxed), reads(), Instant::now());
         model = optimizer.step(1e-3, model, grads);
         device.sync()?;
-        let [entries, scratch] = [&ENTRIES, &SCRATCH].map(|count| count.take() as f64 / weights as f64);
         if step >= WARM_UP {
             costs.seconds += start.elapsed().as_secs_f64() / STEPS as f64;
             costs.launches += (launches.0.load(Ordering::Relaxed) - launches_before) as f64 / STEPS as f64;
-            costs.passes += entries / STEPS as f64;
-            costs.scratch_passes += scratch / STEPS as f64;
             costs.waits += reads() - reads_before;
         }
     }

@@ -1,10 +1,10 @@
 //! On a device that only records operations, any attempt to read a result fails.
 
-use burn::optim::{AdamWConfig, Optimizer};
+use burn::optim::Optimizer;
 use burn::tensor::{DType, Device, Tensor};
 use nys_core::internal::host::{reads, to_host};
 use nys_core::{Preconditioner, Sketch, Space};
-use nys_optim::NysKronConfig;
+use nys_optim::{NysKron, NysKronConfig};
 
 use crate::support::dense::{gaussian, upload};
 use crate::support::device;
@@ -44,24 +44,18 @@ fn applying_the_preconditioner_reads_nothing_back() {
     assert!(operations.len() > 3);
 }
 
-/// The mean operations in a step of `optim` on a matrix, between two of NysKron's refreshes: all of them,
-/// and the products and reductions among them. Fusion merges the others.
-fn operations_in_a_step<O: Optimizer>(optim: O) -> [f64; 2] {
+#[test]
+fn kron_takes_no_wait_between_reviews() {
     const STEPS: usize = 8;
+    let optim = NysKronConfig::new().build().unwrap();
     let grad = upload(&gaussian(0, 40, 30), DType::F32, &device());
     let step = |state| optim.step(0.1, grad.zeros_like(), grad.clone(), state).1;
-    // A step that reads is a refresh, so a whole interval without one follows.
-    let mut state = (0..32).fold(None, |state, _| step(state));
-    let before = reads();
-    for _ in 0..32 {
-        if reads() == before {
-            state = step(state);
-        }
-    }
+    // The 32nd step ends with a review, which a GPU finishes in the next.
+    let state = (0..33).fold(None, |state, _| step(state));
     let before = reads();
     let operations = record(|device| {
         let grad = grad.clone().to_device(device);
-        let mut state = state.map(|state| O::to_device::<2>(state, device));
+        let mut state = state.map(|state| NysKron::to_device::<2>(state, device));
         let mut weights: Tensor<2> = grad.clone();
         for _ in 0..STEPS {
             (weights, state) = optim.step(0.1, weights, grad.clone(), state);
@@ -70,17 +64,7 @@ fn operations_in_a_step<O: Optimizer>(optim: O) -> [f64; 2] {
         assert_eq!(reads(), before);
         assert!(to_host(weights).is_err(), "this device must refuse reads");
     });
-    let is_heavy = |operation: &&String| {
-        ["Matmul(", "Sum(", "SumDim(", "MaxDim("].iter().any(|name| operation.contains(name))
-    };
-    [operations.len(), operations.iter().filter(is_heavy).count()].map(|count| count as f64 / STEPS as f64)
-}
-
-#[test]
-fn kron_takes_few_operations_and_no_wait_between_refreshes() {
-    let adamw = operations_in_a_step(AdamWConfig::new().build());
-    let kron = operations_in_a_step(NysKronConfig::new().build().unwrap());
-    println!("operations in a step: AdamW {adamw:?}, NysKron {kron:?}");
-    assert_eq!(adamw, [15.0, 0.0]);
-    assert!(kron[0] <= 74.0 && (4.0..=12.0).contains(&kron[1]), "{kron:?}");
+    let products = operations.iter().filter(|operation| operation.contains("Matmul(")).count();
+    // Each step has four projections and four expansions. Every fourth also turns the directions, by four more.
+    assert_eq!(products, 8 * STEPS + 4 * (STEPS / 4));
 }

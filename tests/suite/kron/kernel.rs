@@ -1,5 +1,5 @@
-//! The kernels, against the tensor operations. f32 gets the kernel of the device under test, which is the host's
-//! or the GPU's, and f64 gets the tensor operations.
+//! f32 on the device under test, against f64 on a CPU. f64 always takes the tensor operations. On a CPU, f32 takes
+//! the host's kernels.
 
 use burn::optim::Optimizer;
 use burn::tensor::{DType, Device, Tensor, TensorData};
@@ -16,7 +16,7 @@ enum Gradients {
     Strided,
     /// They touch about one row in eight, drawn at random.
     Sparse,
-    /// They never change, so Adam has a share of the step. The first matrix of a stack has none.
+    /// They never change, so the plain update has a share of the step. The first matrix of a stack has none.
     Steady,
 }
 
@@ -133,7 +133,7 @@ fn the_kernel_equals_the_tensor_operations() {
         check(with_options(), shape, Gradients::Dense);
     }
     for shape in [[1, 37, 115], [3, 20, 70]] {
-        assert_eq!(check(config().with_rank(5), shape, Gradients::Strided), Some([5, 5]));
+        assert_eq!(check(config().with_rank(5), shape, Gradients::Strided), Some([8, 5]));
         assert!(check(config(), shape, Gradients::Steady).is_some());
     }
     assert_eq!(check(config(), [1, 200, 70], Gradients::Sparse), None);
@@ -141,7 +141,7 @@ fn the_kernel_equals_the_tensor_operations() {
     Case::new(config(), [1, 37, 115], Gradients::Dense).check(DType::F16, &half_device(DType::F16));
 }
 
-/// These have more tiles than a GPU is given, or are too long a vector for one workgroup.
+/// Their sums are too long for one loop of a GPU.
 #[test]
 fn long_shapes_equal_the_tensor_operations() {
     for shape in [[1, 66_000, 3], [1, 3, 132_000], [1, 1, 270_000]] {
@@ -202,9 +202,9 @@ fn the_kernels_memory_is_freed_with_the_optimizer() {
             optim
         };
         // Threads and their scratch memory start here.
-        train([96, 2000]);
+        train([192, 400]);
         let before = MEMORY.current_usage();
-        let optim = train([96, 6000]);
+        let optim = train([24, 30_000]);
         let held = MEMORY.current_usage().saturating_sub(before);
         drop(optim);
         let left = MEMORY.current_usage().saturating_sub(before);

@@ -31,21 +31,15 @@ fn costs<const D: usize>(
 }
 
 #[test]
-fn a_step_takes_few_launches_and_passes_and_the_model_waits_once() {
+fn the_whole_model_waits_once_in_a_refresh_interval() {
     alone(|| {
         let kron = || NysKronConfig::new().init();
-        assert_eq!(costs(AdamWConfig::new().init(), 1, [96, 160], 1).launches, 1.0);
-
-        let matrices = costs(kron(), 3, [96, 160], 1);
-        assert!((3.0 * 5.0..=3.0 * 6.0).contains(&matrices.launches), "{matrices:?}");
-        assert!((11.0..=14.0).contains(&matrices.passes), "{matrices:?}");
-        // The scratch holds the bases, which weigh most beside so small a matrix.
-        assert!(matrices.scratch_passes < 3.5, "{matrices:?}");
-        assert_eq!(matrices.waits, 1);
-
-        let vector = costs(kron(), 1, [160], 1);
-        assert_eq!((vector.launches, vector.passes, vector.waits), (1.0, 8.0, 1));
-        let table = costs(kron(), 1, [400, 24], 50);
-        assert_eq!((table.launches, table.passes, table.waits), (2.0, 8.0, 1));
+        let adamw = costs(AdamWConfig::new().init(), 1, [96, 160], 1);
+        assert_eq!((adamw.launches, adamw.waits), (1.0, 0));
+        for found in
+            [costs(kron(), 3, [12, 20], 1), costs(kron(), 1, [160], 1), costs(kron(), 1, [400, 24], 50)]
+        {
+            assert_eq!(found.waits, 1, "{found:?}");
+        }
     });
 }

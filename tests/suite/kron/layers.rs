@@ -1,10 +1,11 @@
 //! Tables, stacks and kernels, with no grouping by the user.
 
+use burn::optim::Optimizer;
 use burn::tensor::Tensor;
 use nys_optim::Seed;
 
 use super::rule::Adam;
-use super::{config, random, ranks, tensor, updates};
+use super::{config, random, ranks, rms, tensor, updates};
 use crate::support::{assert_near, host};
 
 const ROWS: usize = 400;
@@ -27,6 +28,40 @@ fn a_table_gets_adams_update() {
 }
 
 #[test]
+fn a_table_that_starts_large_takes_a_higher_rate() {
+    for (size, times) in [(0.02, 1.0), (0.4, 2.0), (1.6, 4.0)] {
+        let (optim, mut state) = (config().build().unwrap(), None);
+        let (mut weights, mut adam) = (random(99, [ROWS, WIDTH]).sign() * size, Adam::new(ROWS * WIDTH));
+        for step in 0..5 {
+            let (before, grad) = (weights.clone(), sparse(step, 20));
+            (weights, state) = optim.step(0.1, weights, grad.clone(), state);
+            // The first step finds out that it is a table.
+            let rate = if step == 0 { 0.1 } else { 0.1 * times };
+            assert_near(
+                &host((before - weights.clone()) / rate),
+                &adam.update(&host(grad)),
+                1e-3,
+                (size, step),
+            );
+        }
+    }
+}
+
+#[test]
+fn a_change_of_role_leaves_the_steps_their_size() {
+    for (first, later) in [(ROWS, 20), (20, ROWS)] {
+        let grads = (0..100).map(|step| sparse(step, if step < 40 { first } else { later }));
+        for (step, update) in updates(&config(), grads).0.iter().enumerate() {
+            assert!(
+                (0.005..1.2).contains(&rms(update)),
+                "{first}, then {later}: {} at step {step}",
+                rms(update)
+            );
+        }
+    }
+}
+
+#[test]
 fn unusual_first_batches_do_not_decide_what_is_a_table() {
     for (first, later, is_table) in [(ROWS, 20, true), (0, 20, true), (20, ROWS, false), (0, ROWS, false)] {
         let grads = (0..100).map(|step| sparse(step, if step < 10 { first } else { later }));
@@ -35,7 +70,7 @@ fn unusual_first_batches_do_not_decide_what_is_a_table() {
 }
 
 #[test]
-fn a_layer_with_dead_units_is_whitened_and_they_stay_still() {
+fn a_layer_with_dead_units_is_a_matrix_and_they_stay_still() {
     let alive = tensor((0..ROWS).map(|row| f64::from(row % 3 == 0)).collect(), [ROWS, 1]);
     let (found, state) = updates(&config(), (0..40).map(|step| random(step, [ROWS, WIDTH]) * alive.clone()));
     assert!(ranks(&state).is_some());
@@ -73,14 +108,14 @@ fn each_of_a_stacks_matrices_moves_as_it_would_alone() {
 }
 
 #[test]
-fn a_head_is_whitened_unless_it_has_two_classes() {
+fn a_head_is_a_matrix_unless_it_has_two_classes() {
     let of = |classes| ranks(&updates(&config(), (0..2).map(|step| random(step, [20, classes]))).1);
-    assert_eq!([of(2), of(3)], [None, Some([16, 3])]);
+    assert_eq!([of(2), of(3)], [None, Some([3, 3])]);
 }
 
 #[test]
 fn a_kernel_is_one_matrix_of_outputs_by_the_rest() {
     let config = config().with_rank(100);
-    assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [20, 4, 5]))).1), Some([20, 20]));
-    assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [8, 2, 3, 3]))).1), Some([8, 18]));
+    assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [20, 4, 5]))).1), Some([8, 20]));
+    assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [8, 2, 3, 3]))).1), Some([8, 8]));
 }

@@ -1,6 +1,7 @@
 //! NysKron on awkward gradients, and inside Burn's optimizer machinery.
 
 mod against_adamw;
+mod dense;
 mod kernel;
 #[cfg(feature = "wgpu")]
 mod launches;
@@ -124,8 +125,12 @@ fn fields(state: &NysKronState) -> HashMap<String, TensorData> {
     sink.tensors.into_iter().collect()
 }
 
-/// `state` as it comes back from a record, after `edit` has seen each tensor with its name.
-fn restored(state: &NysKronState, device: &Device, edit: impl Fn(&str, &mut TensorData)) -> NysKronState {
+/// `state` as it comes back from a record, if it does, after `edit` has seen each tensor with its name.
+fn restored(
+    state: &NysKronState,
+    device: &Device,
+    edit: impl Fn(&str, &mut TensorData),
+) -> Option<NysKronState> {
     let mut sink = StateSink::default();
     state.state_flatten("", &mut sink);
     let mut source = StateSource::new(sink.scalars.into_iter().collect());
@@ -133,26 +138,40 @@ fn restored(state: &NysKronState, device: &Device, edit: impl Fn(&str, &mut Tens
         edit(&name, &mut data);
         source.insert_tensor(name, data);
     }
-    NysKronState::state_unflatten("", &mut source, device).unwrap()
+    NysKronState::state_unflatten("", &mut source, device)
 }
 
 fn state_size(state: &NysKronState) -> usize {
     fields(state).values().map(TensorData::num_elements).sum()
 }
 
-/// The ranks on the side of the rows and of the columns, or `None` if nothing is whitened.
+/// The numbers of tracked directions and of test vectors, or `None` for a vector or a table.
 fn ranks(state: &NysKronState) -> Option<[usize; 2]> {
     let fields = fields(state);
-    let rank = |name: &str| fields.get(name).map(|gains| gains.shape()[1]);
-    Some([rank("rows.gains")?, rank("columns.gains")?])
+    let rank = |name: &str| fields.get(name).map(|basis| basis.shape()[1]);
+    Some([rank("directions")?, rank("test_vectors")?])
+}
+
+/// The bytes of state for each weight of a matrix in f32, where AdamW has 8.
+fn bytes_a_weight(shape: [usize; 2]) -> f64 {
+    let grad = random(0, [shape[0], 1]) * random(1, [1, shape[1]]);
+    let optim = config().build().unwrap();
+    let state =
+        (0..2).fold(None, |state, _| optim.step(LR, grad.zeros_like(), grad.clone(), state).1).unwrap();
+    assert!(ranks(&state).is_some());
+    4.0 * state_size(&state) as f64 / (shape[0] * shape[1]) as f64
 }
 
 #[test]
-fn the_state_is_adamws_plus_the_sketches() {
-    let (_, state) = updates(&config(), (0..2).map(|seed| random(seed, [512, 512])));
-    // Each side has a basis and its products at rank 16, and each row has its activity.
-    let expected = 2 * 512 * 512 + 2 * 2 * 16 * 512 + 512;
-    assert!((expected..expected + 64).contains(&state_size(&state)), "{}", state_size(&state));
+fn a_large_matrix_takes_about_half_of_adamws_memory() {
+    assert!(bytes_a_weight([768, 3072]) <= 4.5);
+}
+
+#[test]
+fn lora_of_rank_8_takes_at_most_a_quarter_more_memory_than_adamw() {
+    for shape in [[384, 8], [8, 384], [768, 8], [8, 3072]] {
+        assert!(bytes_a_weight(shape) <= 1.25 * 8.0, "{shape:?}");
+    }
 }
 
 #[test]
@@ -169,7 +188,8 @@ fn a_large_embedding_moves_only_the_rows_that_it_should() {
     for (row, size) in sizes.into_iter().enumerate() {
         assert!(if touched(row) { (0.1..=2.001).contains(&size) } else { size == 0.0 }, "row {row}: {size}");
     }
-    assert!(state_size(&state.unwrap()) <= 50_000 * (2 * 512 + 1) + 1);
+    // Beside AdamW's two moments, there are each row's activity, the table's rate and the ignored gradients.
+    assert_eq!(state_size(&state.unwrap()), 50_000 * (2 * 512 + 1) + 2);
 }
 
 #[test]
@@ -191,22 +211,21 @@ fn structured(step: usize) -> Tensor<2> {
     random(step, [48, 40]) * tensor(falling(48), [48, 1]) * tensor(falling(40), [1, 40])
 }
 
+/// Most of the sketch's vectors, and of the tracked directions' products, are then lost in rounding.
 #[test]
-fn a_sketch_that_rounding_made_indefinite_still_whitens() {
-    let config = config().with_refresh_interval(1);
-    let (_, state) = updates(&config, (0..11).map(structured));
-    // Turning the last direction's products round gives a negative eigenvalue, as coarse rounding can.
-    let spoilt = restored(&state, &device().inner(), |name, data| {
-        if name == "rows.products" {
-            data.as_mut_slice::<f32>().unwrap()[15 * 48..].iter_mut().for_each(|value| *value *= -1.0);
-        }
-    });
-    let (optim, zero) = (config.build().unwrap(), structured(0).zeros_like());
-    let step = |state| optim.step(LR, zero.clone(), zero.clone(), state).1;
-    let after = step(step(Some(spoilt)));
-    let first_gain = fields(&after.unwrap())["rows.gains"].as_slice::<f32>().unwrap()[0];
-    // A refresh that gave up would leave a gain of 0.
-    assert!(first_gain < -0.1, "{first_gain}");
+fn gradients_of_one_direction_are_followed_and_leave_the_basis_orthonormal() {
+    let direction = random(0, [48, 1]).sign() * random(1, [1, 40]).sign();
+    let sizes = normals(0, 20);
+    let (found, state) = updates(&config(), sizes.iter().map(|&size| direction.clone() * size));
+    let mut momentum = 0.0;
+    for (update, size) in found.iter().zip(sizes) {
+        momentum = 0.9 * momentum + size;
+        let along: f64 = update.iter().zip(host(direction.clone())).map(|(a, b)| a * b).sum();
+        assert!(along * (0.9 * momentum + size) > 0.0, "{along}, for a momentum of {momentum}");
+    }
+    let directions = Tensor::<3>::from_data(fields(&state)["directions"].clone(), &device().inner());
+    let overlaps = directions.clone().matmul(directions.transpose());
+    assert_near(&host(overlaps), &host(Tensor::<2>::eye(8, &device())), 1e-2, "orthonormal");
 }
 
 #[test]

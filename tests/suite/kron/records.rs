@@ -5,11 +5,11 @@ use std::path::Path;
 
 use burn::module::Module;
 use burn::optim::{Optimizer, RecordState, StateSource};
-use burn::tensor::TensorData;
+use burn::tensor::{Tensor, TensorData};
 use burn_pack::Scalar;
 use nys_optim::NysKronState;
 
-use super::{config, fields, random, ranks, rms};
+use super::{config, fields, random, ranks, restored, rms, structured, updates};
 use crate::records::{data, fixtures, load, save};
 use crate::support::net::{Net, floats};
 use crate::support::trainer::{Kind, Trainer};
@@ -44,7 +44,8 @@ fn migrates(folder: &Path, kept: &[&str], count: usize) {
     let mut next = migrated.train(net.clone(), &data(), 1);
     let found = step_from(&net, &next);
     let mean_product = found.iter().zip(&stored).map(|(a, b)| a * b).sum::<f64>() / found.len() as f64;
-    assert!(mean_product > 0.5 * rms(&found) * rms(&stored));
+    let cosine = mean_product / (rms(&found) * rms(&stored));
+    assert!(cosine > 0.5, "{cosine}");
     let again = Trainer::load(Kind::Kron, &saved, &net, 7).unwrap().train(net.clone(), &data(), 1);
     assert_near(&step_from(&net, &again), &found, 1e-4, "saved before its first step");
 
@@ -59,16 +60,76 @@ fn migrates(folder: &Path, kept: &[&str], count: usize) {
 
 #[test]
 fn a_record_of_format_1_keeps_its_history_and_trains_on() {
-    // Four parameters, of which two are matrices with two sides.
-    migrates(&fixtures(), &["momentum", "basis", "gains"], 4 + 2 * 2 * 2);
+    // There are four parameters.
+    migrates(&fixtures(), &["momentum"], 4);
 }
 
 #[test]
-fn a_record_of_format_2_keeps_its_history_and_trains_on() {
-    // All but the column scales, which are a function of the squares.
-    let kept =
-        ["momentum", "squares", "activity", "ignored", "energy", "basis", "products", "gains", "trace"];
-    migrates(&fixtures().with_file_name("format-2"), &kept, 4 * 4 + 2 * (2 + 2 * 4));
+fn records_of_formats_2_and_3_keep_their_history_and_train_on() {
+    for format in ["format-2", "format-3"] {
+        migrates(&fixtures().with_file_name(format), &["momentum", "squares", "ignored"], 4 * 3);
+    }
+}
+
+/// The fixtures are of short runs. Here gradients have shrunk for hundreds of steps, so that Adam's squares hold
+/// its steps far below the rate.
+#[test]
+fn a_long_run_of_format_3_goes_on_with_no_jump_in_the_loss() {
+    const STEPS: usize = 300;
+    let shape = [24, 32];
+    let (mixing, optimum) = (structured(0).narrow(0, 0, 24).narrow(1, 0, 24) * 3.0, random(1, shape));
+    let error = |weights: &Tensor<2>| mixing.clone().matmul(weights.clone() - optimum.clone());
+    let grad = |weights: &Tensor<2>, step| {
+        mixing.clone().transpose().matmul(error(weights) + random(step + 2, shape) * 0.1)
+    };
+
+    let (mut weights, mut momentum, mut squares) =
+        (optimum.zeros_like(), optimum.zeros_like(), optimum.zeros_like());
+    let (mut momentum_count, mut squares_count) = (0.0, 0.0);
+    for step in 0..STEPS {
+        let grad = grad(&weights, step);
+        (momentum, momentum_count) = (momentum * 0.9 + grad.clone(), momentum_count * 0.9 + 1.0);
+        (squares, squares_count) = (squares * 0.999 + grad.square(), squares_count * 0.999 + 1.0);
+        weights =
+            weights - momentum.clone() / (squares.clone() / squares_count).sqrt() * (0.02 / momentum_count);
+    }
+    let counts = [("nys_kron_format", 3), ("steps", STEPS as u64), ("whitened", 1), ("review_due", 0)];
+    let sums = [("momentum_count", momentum_count), ("squares_count", squares_count)];
+    let scalars = counts
+        .map(|(name, count)| (name, Scalar::UInt(count)))
+        .into_iter()
+        .chain(sums.map(|(name, sum)| (name, Scalar::from(sum))));
+    let mut source = StateSource::new(scalars.map(|(name, value)| (name.into(), value)).collect());
+    source.insert_tensor("momentum".into(), momentum.unsqueeze::<3>().into_data());
+    source.insert_tensor("squares".into(), squares.unsqueeze::<3>().into_data());
+    source.insert_tensor("activity".into(), TensorData::full([1, 24, 1], 5f32));
+    source.insert_tensor("ignored".into(), TensorData::full([1], 0f32));
+
+    let (optim, before) = (config().build().unwrap(), rms(&host(error(&weights))));
+    let mut state = NysKronState::state_unflatten("", &mut source, &device().inner());
+    assert!(state.is_some());
+    for step in STEPS..STEPS + 40 {
+        (weights, state) = optim.step(0.02, weights.clone(), grad(&weights, step), state);
+        let now = rms(&host(error(&weights)));
+        assert!(now < 1.05 * before, "step {step}: {now}, from {before}");
+    }
+    assert!(ranks(&state.unwrap()).is_some());
+}
+
+#[test]
+fn any_misshapen_tensor_of_a_record_is_refused() {
+    let (_, state) = updates(&config().with_amsgrad(true), (0..3).map(structured));
+    assert!(restored(&state, &device().inner(), |_, _| ()).is_some());
+    for spoilt in fields(&state).keys() {
+        let lengthen = |name: &str, data: &mut TensorData| {
+            if name == spoilt {
+                let mut shape = data.shape().to_vec();
+                *shape.last_mut().unwrap() += 1;
+                *data = TensorData::full(shape, 1f32);
+            }
+        };
+        assert!(restored(&state, &device().inner(), lengthen).is_none(), "{spoilt}");
+    }
 }
 
 /// A state of format 1 for a `[rows, columns]` matrix, whose squared gradients are all 4.
@@ -91,11 +152,10 @@ fn format_1(rows: usize, columns: usize) -> NysKronState {
 }
 
 #[test]
-fn migration_keeps_the_momentum_and_the_sketches_and_estimates_the_squares() {
+fn migration_keeps_the_momentum_and_estimates_the_squares() {
     let fields = fields(&format_1(4, 9));
     let values = |name: &str| fields[name].try_to_vec_as::<f64>().unwrap();
     assert_eq!(values("momentum"), host(random(0, [4, 9])));
-    assert_eq!((values("rows.basis"), values("columns.gains")), (vec![0.5; 4], vec![-0.5]));
     // The estimate counts as ten gradients.
     assert_near(&values("squares"), &[40.0; 36], 1e-5, "squares");
 }
@@ -111,16 +171,14 @@ fn a_stack_of_format_1_keeps_its_momentum() {
 }
 
 #[test]
-fn a_migrated_head_of_two_classes_loses_its_whitening() {
+fn a_migrated_head_of_two_classes_gets_adams_update() {
     let (optim, grad) = (config().build().unwrap(), random(1, [20, 2]));
-    let migrated = format_1(20, 2);
-    assert_eq!(ranks(&migrated), Some([1, 1]));
-    assert_eq!(ranks(&optim.step(1.0, grad.zeros_like(), grad, Some(migrated)).1.unwrap()), None);
+    assert_eq!(ranks(&optim.step(1.0, grad.zeros_like(), grad, Some(format_1(20, 2))).1.unwrap()), None);
 }
 
 #[test]
-fn a_record_of_format_3_opens_whole() {
-    let folder = fixtures().with_file_name("format-3");
+fn a_record_of_format_4_opens_whole() {
+    let folder = fixtures().with_file_name("format-4");
     let (mut trainer, net) = load(&folder, Kind::Kron, Net::new(&device()), 7);
     let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
     assert_near(&step_from(&net, &trainer.train(net.clone(), &data(), 1)), &stored, 1e-3, "the step");

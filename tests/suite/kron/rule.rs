@@ -1,15 +1,14 @@
-//! NysKron against its formula, and against Adam.
+//! NysKron against Adam, and against closed forms.
 
 use burn::module::Module;
 use burn::optim::{AdamConfig, GradientsParams, ModuleOptimizer};
-use burn::tensor::{DType, Device, Tensor};
-use faer::{Mat, Side};
+use burn::tensor::{DType, Tensor};
 use nys_optim::NysKronConfig;
 
-use super::{config, random, ranks, rms, tensor, updates};
+use super::{config, fields, random, rms, tensor, updates};
 use crate::support::dense::*;
 use crate::support::net::linear;
-use crate::support::{assert_near, device, distance, host, normals, wide_device};
+use crate::support::{assert_near, device, host, normals};
 
 /// Adam, as textbooks write it.
 pub struct Adam {
@@ -54,85 +53,58 @@ fn vectors_get_adams_update_with_adamws_setters() {
     }
 }
 
-#[test]
-fn with_a_covering_rank_it_is_the_dense_formula() {
-    follows_the_dense_formula(DType::F64, &wide_device(), 1e-3);
-    follows_the_dense_formula(DType::F32, &device(), 5e-3);
-}
-
-fn follows_the_dense_formula(dtype: DType, device: &Device, tolerance: f64) {
-    const ROWS: usize = 6;
-    const COLUMNS: usize = 5;
-    let whitener = |factor: &Matrix| {
-        let eigen = factor.self_adjoint_eigen(Side::Lower).unwrap();
-        let rising: Vec<f64> = eigen.S().column_vector().iter().copied().collect();
-        let tail = rising[0].max(0.1 / COLUMNS as f64 * rising[rising.len() - 1]).max(1e-300);
-        let gains: Vec<f64> = rising.iter().map(|value| (tail / value.max(tail)).powf(0.375)).collect();
-        eigen.U() * diagonal(&gains) * eigen.U().transpose()
-    };
-    let mixing = gaussian(9, ROWS, ROWS);
-    let grads: Vec<Matrix> = (0..12)
-        .map(|seed| &mixing * gaussian(seed + 30, ROWS, COLUMNS) * diagonal(&[1.0, 2.0, 3.0, 9.0, 0.3]))
-        .collect();
-    let config = config().with_refresh_interval(1).with_curvature_decay(0.8);
-    let (found, _) = updates(&config, grads.iter().map(|grad| upload(grad, dtype, device)));
-
-    let mut adam = Adam::new(ROWS * COLUMNS);
-    let (mut left, mut right) = (Mat::zeros(ROWS, ROWS), Mat::zeros(COLUMNS, COLUMNS));
-    let (mut adam_energy, mut whitened_energy) = (0.0, 0.0);
-    let (mut limited_entries, mut shares) = (0, Vec::new());
-    assert_near(&found[0], &adam.update(&entries(&grads[0])), 1e-4, "the first step is Adam's");
-    for (step, (grad, found)) in grads.iter().zip(found).enumerate().skip(1) {
-        // The factors are those that the step before left.
-        let update = from_rows(&adam.update(&entries(grad)), COLUMNS);
-        let unlimited = whitener(&left) * &update * whitener(&right);
-        let limit = |i, j| 4.0 * f64::abs(update[(i, j)]);
-        let whitened = Mat::from_fn(ROWS, COLUMNS, |i, j| unlimited[(i, j)].clamp(-limit(i, j), limit(i, j)));
-        limited_entries += entries(&(&whitened - &unlimited)).iter().filter(|&&cut| cut != 0.0).count();
-        adam_energy = 0.9 * adam_energy + update.squared_norm_l2();
-        whitened_energy = 0.9 * whitened_energy + whitened.squared_norm_l2();
-        let stretched = whitened * f64::sqrt(adam_energy / whitened_energy);
-        // At a `beta_1` of 0.9, noise alone gives a mean square of 1/19.
-        let share = ((19.0 * rms(&entries(&update)).powi(2) - 1.0) / 9.0).clamp(0.0, 1.0);
-        shares.push(share);
-        assert_near(
-            &found,
-            &entries(&(stretched * (1.0 - share) + update * share)),
-            tolerance,
-            (dtype, step),
-        );
-
-        let scaled = Mat::from_fn(ROWS, COLUMNS, |i, j| grad[(i, j)] / adam.size(i * COLUMNS + j));
-        left = left * 0.8 + &scaled * scaled.transpose();
-        right = right * 0.8 + scaled.transpose() * &scaled;
-    }
-    assert!(limited_entries > 0 && shares.iter().any(|share| (0.1..0.9).contains(share)), "{shares:?}");
-}
-
-/// How far each step's update is from Adam's.
-fn distances_from_adam(grads: impl Iterator<Item = Tensor<2>>) -> Vec<f64> {
-    let grads: Vec<Tensor<2>> = grads.collect();
-    let mut adam = Adam::new(grads[0].shape().num_elements());
-    let (found, _) = updates(&config(), grads.iter().cloned());
-    found.iter().zip(grads).map(|(found, grad)| distance(found, &adam.update(&host(grad)))).collect()
-}
-
 /// Noise, with two large directions.
 fn noisy(step: usize) -> Tensor<2> {
     random(0, [30, 2]).matmul(random(100 + step, [2, 20])) + random(200 + step, [30, 20]) * 0.2
 }
 
+/// Its squares are then exactly a row's times a column's.
 #[test]
-fn a_steady_gradient_gets_adams_update_and_a_noisy_one_does_not() {
-    let steady = distances_from_adam((0..24).map(|step| noisy(0) + noisy(step) * 0.1));
-    assert!(steady.iter().all(|&distance| distance < 1e-4), "{steady:?}");
-    assert!(distances_from_adam((0..24).map(noisy))[23] > 0.5);
+fn a_constant_gradient_of_rank_1_moves_each_weight_by_the_rate() {
+    let grad = random(0, [30, 1]) * random(1, [1, 20]);
+    for (step, update) in updates(&config(), (0..24).map(|_| grad.clone())).0.iter().enumerate() {
+        assert_near(update, &host(grad.clone().sign()), 1e-3, step);
+    }
 }
 
 #[test]
-fn a_matrix_with_no_gradient_coasts_as_with_adam() {
-    let distances = distances_from_adam((0..24).map(|step| noisy(step) * f64::from(step < 20)));
-    assert!(distances[19] > 0.5 && distances[20..].iter().all(|&distance| distance < 1e-4), "{distances:?}");
+fn a_matrix_with_no_gradient_slows_down_with_its_momentum() {
+    let (found, _) = updates(&config(), (0..40).map(|step| noisy(step) * f64::from(step < 20)));
+    // The momentum's mean falls by 0.9 a step. The squares' falls by the share of steps that had a gradient.
+    let expected =
+        0.9f64.powi(10) * (1.0 - 0.9f64.powi(31)) / (1.0 - 0.9f64.powi(41)) * (40.0f64 / 30.0).sqrt();
+    assert_near(&[rms(&found[39]) / rms(&found[29])], &[expected], 0.1, "ten steps");
+}
+
+#[test]
+fn no_entry_of_a_matrix_moves_by_more_than_the_rate() {
+    let grads = (0..24).map(|step| noisy(step).slice_fill([step..step + 1, 3..4], 30.0));
+    let longest = updates(&config(), grads).0.concat().into_iter().map(f64::abs).fold(0.0, f64::max);
+    assert_near(&[longest], &[1.0], 1e-5, "the longest entry");
+}
+
+#[test]
+fn one_huge_gradient_does_not_shorten_later_steps() {
+    let last = |spike: f64| {
+        rms(&updates(&config(), (0..60).map(|step| noisy(step) * if step == 10 { spike } else { 1.0 })).0[59])
+    };
+    assert_near(&[last(1e6)], &[last(1.0)], 0.1, "50 steps later");
+}
+
+#[test]
+fn the_tracked_directions_find_those_of_the_gradients() {
+    let basis = gaussian(0, 50, 3).qr().compute_thin_Q();
+    let grad = |step| {
+        upload(
+            &(gaussian(step, 12, 3) * basis.transpose() + gaussian(99 + step, 12, 50) * 0.02),
+            DType::F32,
+            &device(),
+        )
+    };
+    let (_, state) = updates(&config(), (1..21).map(grad));
+    let directions = from_rows(&fields(&state)["directions"].try_to_vec_as::<f64>().unwrap(), 50);
+    let covered = (directions.subrows(0, 3) * basis).squared_norm_l2();
+    assert_near(&[covered], &[3.0], 2e-3, "the first three span the basis");
 }
 
 #[test]
@@ -160,18 +132,4 @@ fn a_full_batch_regression_ends_at_rounding_as_with_adam() {
     };
     let (adam, kron) = (train(AdamConfig::new().init()), train(NysKronConfig::new().init()));
     assert!(adam < 1e-9 && kron < 1e-9, "Adam {adam:e}, NysKron {kron:e}");
-}
-
-#[test]
-fn the_automatic_rank_grows_only_where_there_is_more_to_whiten() {
-    let run = |config: &NysKronConfig, directions: usize| {
-        let mixing = random(0, [64, directions]);
-        let grads = (1..80).map(|step| {
-            mixing.clone().matmul(random(step, [directions, 200])) + random(step + 100, [64, 200]) * 0.5
-        });
-        ranks(&updates(config, grads).1)
-    };
-    assert_eq!(run(&config(), 4), Some([16, 16]));
-    assert_eq!(run(&config(), 24), Some([32, 16]));
-    assert_eq!(run(&config().with_rank(16), 24), Some([16, 16]));
 }

@@ -95,7 +95,7 @@ fn resume<const D: usize>(
 fn a_new_rank_holds_from_the_first_resumed_step() {
     let with = |rank: Option<usize>| rank.into_iter().fold(config(), NysKronConfig::with_rank);
     for (old, new, expected) in
-        [(32, Some(4), [4, 4]), (4, Some(44), [44, 40]), (4, None, [16, 16]), (40, None, [32, 32])]
+        [(32, Some(4), [8, 4]), (4, Some(44), [8, 40]), (4, None, [8, 16]), (40, None, [8, 16])]
     {
         let (_, state) = updates(&with(Some(old)), (0..9).map(structured));
         let (update, state) = resume(&with(new), &state, structured(9));
@@ -133,4 +133,19 @@ fn amsgrad_resumes_and_can_be_turned_on_and_off() {
     assert_near(&update, &updates(&with(false), (0..5).map(grad)).0[4], 1e-6, "turned off");
     assert!(!fields(&state).contains_key("peaks"));
     assert!(fields(&resume(&with(true), &state, grad(5)).1).contains_key("peaks"));
+}
+
+#[test]
+fn amsgrad_keeps_a_matrixs_steps_short_once_its_gradients_shrink() {
+    let with = |amsgrad| config().with_beta_1(0.5).with_beta_2(0.5).with_amsgrad(amsgrad);
+    let grad = |step: usize| structured(step) * if step < 5 { 1.0 } else { 0.01 };
+    let [(free, state), (held, _)] = [false, true].map(|amsgrad| updates(&with(amsgrad), (0..25).map(grad)));
+    let ratio = rms(&held[24]) / rms(&free[24]);
+    assert!((0.005..0.03).contains(&ratio), "{ratio}");
+
+    // Turned on later, it starts from the squares that the margins stand for.
+    let (update, state) = resume(&with(true), &state, grad(25));
+    assert_near(&[rms(&update)], &[rms(&free[24])], 0.3, "turned on");
+    assert!(fields(&state).contains_key("peaks"));
+    assert!(!fields(&resume(&with(false), &state, grad(26)).1).contains_key("squares"));
 }

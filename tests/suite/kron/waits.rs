@@ -51,8 +51,9 @@ fn a_state_that_is_stored_with_its_review_under_way_resumes_exactly() {
             let (mut weights, mut state) = (random(0), None);
             for step in 1..11 {
                 (weights, state) = optim.step(0.1, weights, random(step), state);
-                state = state
-                    .map(|state| if stores { restored(&state, space.device(), |_, _| ()) } else { state });
+                state = state.map(|state| {
+                    if stores { restored(&state, space.device(), |_, _| ()).unwrap() } else { state }
+                });
             }
             host(weights)
         };

@@ -45,6 +45,7 @@ pub fn into_values<E: Element, const D: usize>(tensor: Tensor<D>) -> Result<Vec<
 /// The buffer of an f32 tensor of a CPU backend, taken out to be changed in place.
 ///
 /// Nothing is copied, unless the tensor shares its buffer with another, or is not laid out by rows.
+#[derive(Debug, Clone)]
 pub struct Buffer(TensorData);
 
 impl Buffer {
@@ -63,6 +64,11 @@ impl Buffer {
     }
 
     /// The values, row-major.
+    pub fn read(&self) -> &[f32] {
+        self.0.as_slice().expect("`take` made sure that this works")
+    }
+
+    /// The values, to be changed.
     pub fn values(&mut self) -> &mut [f32] {
         self.0.as_mut_slice().expect("`take` made sure that this works")
     }

@@ -9,7 +9,6 @@ pub mod products;
 pub mod simd;
 pub mod threads;
 pub mod tiles;
-pub mod traffic;
 
 // The first release had these here.
 pub use checks::{check_count, check_decay, check_positive, check_setting, check_size};

@@ -47,6 +47,9 @@ pub struct Args {
     /// The tasks on which Muon and SOAP race too
     #[arg(long, value_enum, default_value = "all")]
     rivals: Rivals,
+    /// Tasks on which they do not, whatever --rivals says
+    #[arg(long, value_enum, value_delimiter = ',')]
+    no_rivals_on: Vec<Task>,
     /// Only time the steps: the one part that needs an idle machine
     #[arg(long)]
     time_only: bool,
@@ -96,7 +99,7 @@ pub fn run(args: &Args) -> Result<()> {
     let mut all = Vec::new();
     for task in tasks {
         let search = Search::new(task, &sources, &device, &results)?;
-        let with_rivals = args.rivals.race_on(task);
+        let with_rivals = args.rivals.race_on(task) && !args.no_rivals_on.contains(&task);
         let task = name(&task);
         if args.time_only {
             let StepSeconds { adamw, kron, .. } = StepSeconds::find(&search, with_rivals)?;

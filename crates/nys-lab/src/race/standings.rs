@@ -13,7 +13,7 @@ const FIRST_RUNG: i32 = 2;
 const NEVER: f64 = 3.0;
 /// Few people have the best rate, so AdamW and NysKron also run at this many times less, and more.
 const RATE_ERROR: f64 = 4.0;
-/// AdamW and NysKron are timed over at most this many steps: ten refresh intervals.
+/// AdamW and NysKron are timed over at most this many steps.
 const TIMED_STEPS: usize = 320;
 /// Muon and SOAP are timed over fewer, as a step of theirs can cost ten of AdamW's.
 const RIVAL_TIMED_STEPS: usize = 160;

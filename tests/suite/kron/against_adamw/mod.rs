@@ -1,7 +1,9 @@
-//! Small trainings on which whitening can do worse than AdamW. Each holds NysKron to AdamW's result.
+//! Small trainings on which evening out an update can do worse than AdamW. Each holds NysKron to AdamW's result.
 
+mod forecaster;
 mod problems;
 
+use burn::module::Param;
 use burn::optim::{AdamWConfig, GradientsParams, ModuleOptimizer};
 use burn::tensor::Tensor;
 use burn::tensor::activation::{log_softmax, relu};
@@ -220,5 +222,46 @@ fn q_learning_follows_its_moving_targets() {
             errors.push(number(squared_error(model.forward(states.clone()), exact.clone())));
         }
         errors[25..].iter().sum()
+    });
+}
+
+/// At these rates AdamW's convolutions die, and the skip does the work. Live ones would blow the loss up.
+#[test]
+fn a_forecaster_with_a_linear_skip_bears_a_high_rate() {
+    for (round, rate) in (0..ROUNDS).flat_map(|round| [(round, 0.1), (round, 0.4)]) {
+        compare(round, [TOLERANCE], |who, seed| {
+            let mut dice = Dice::new(seed);
+            let model = forecaster::model(&mut dice);
+            let model =
+                train(model, optimizer!(who), rate, 400, |model| forecaster::loss(model, &mut dice, 16));
+            [number(forecaster::loss(&model, &mut dice, 512))]
+        });
+    }
+}
+
+/// Long after the optimum is reached, the squares have decayed so far that steps overshoot it again. The
+/// figure is the worst loss from then on.
+#[test]
+fn an_exact_quadratic_stays_near_its_optimum_at_a_constant_rate() {
+    const SHAPE: [usize; 2] = [24, 40];
+    const STIFF: usize = 8;
+    compare(0, [10.0], |who, seed| {
+        let mut dice = Dice::new(seed);
+        let (optimum, stiff) = (dice.normal(SHAPE).inner(), dice.matrix(SHAPE[1], STIFF).inner());
+        let curvature =
+            stiff.clone().matmul(stiff.transpose()) * 100.0 + Tensor::eye(SHAPE[1], &optimum.device());
+        let mut weights = Param::from_tensor(optimum.zeros_like().autodiff());
+        let (mut optim, mut worst) = (optimizer!(who, with_weight_decay(0.0)), 0.0);
+        for step in 0..21_000 {
+            let error = weights.val().inner() - optimum.clone();
+            let grad = error.clone().matmul(curvature.clone());
+            if step >= 6000 {
+                worst = number((error * grad.clone()).sum() / 2.0).max(worst);
+            }
+            let mut grads = GradientsParams::new();
+            grads.register(weights.id, grad);
+            weights = optim.step(0.01, weights, grads);
+        }
+        [worst]
     });
 }

@@ -96,8 +96,8 @@ pub struct Stacks {
 }
 
 impl Stacks {
-    pub fn new<const N: usize>(stacks: [Tensor<3>; N]) -> Self {
-        Self { stacks: stacks.map(|stack| Param::from_tensor(stack.detach())).into() }
+    pub fn new(stacks: impl IntoIterator<Item = Tensor<3>>) -> Self {
+        Self { stacks: stacks.into_iter().map(|stack| Param::from_tensor(stack.detach())).collect() }
     }
 
     pub fn get(&self, index: usize) -> Tensor<3> {

@@ -64,19 +64,23 @@ nys_core::config!(NysKronConfig {
     with_weight_decay(weight_decay: impl Into<f64>) => weight_decay;
     /// Decays only the weights that the momentum also pulls towards zero. Default: false.
     with_cautious_weight_decay(cautious: bool) => cautious_weight_decay;
-    /// Divides by the highest mean square so far, and keeps one more number for each weight. Default: false.
+    /// Divides by the highest mean square so far, and takes as much memory as AdamW then does. Default: false.
     with_amsgrad(amsgrad: bool) => amsgrad;
     /// Clips gradients first, as in Burn's optimizers. Default: none.
     with_grad_clipping(clipping: Option<GradientClippingConfig>) => grad_clipping;
     /// Another name for [`with_beta_1`](Self::with_beta_1).
     with_momentum(momentum: f64) => momentum;
-    /// Keeps this many directions on each side of a matrix. Default: 16, and 32 where that finds more.
+    /// The rank of each matrix's sketch: how many of its update's singular values are cut. Default: 16.
+    ///
+    /// It never grows by itself, and does not set the number of tracked directions, which is 8.
     with_rank(rank: usize) => rank;
-    /// The decay of the sketches, at each gradient that they see. Default: 0.95.
+    /// The decay of what the tracked directions follow, at each gradient that they see. Default: 0.95.
     with_curvature_decay(decay: f64) => curvature_decay;
-    /// Steps between refreshes of a sketch, after a quicker start. Default: 32.
+    /// Steps between checks of whether a matrix is a table, after a quicker start. Default: 32.
+    ///
+    /// It has no bearing on the sketch, which is made anew in every step.
     with_refresh_interval(interval: usize) => refresh_interval;
-    /// Seeds the first test vectors. Default: 0.
+    /// Seeds the first directions and test vectors. Default: 0.
     with_seed(seed: u64) => seed;
 });
 

@@ -49,7 +49,7 @@ impl Fields<'_> {
         Ok(Some(Tensor::from_data(data, (self.device, dtype))))
     }
 
-    fn damaged(&self, name: &str) -> Error {
+    pub fn damaged(&self, name: &str) -> Error {
         unusable(format!("`{}.{name}` is missing or misshapen", self.prefix))
     }
 }

@@ -1,27 +1,25 @@
-//! NysKron: Adam, whitened by Nyström sketches of each matrix's two Kronecker factors. It is not the
+//! NysKron: Adam in a few tracked directions, evened out by a Nyström sketch of the update. It is not the
 //! paper's.
 //!
-//! A step follows a `Plan`. `tensors` states the rule, and runs anywhere. `host` and `cube` are the same rule
-//! as kernels, for a CPU and for a GPU. Now and then a step ends with a `review`.
+//! `rule` states a step once, in the primitives of `machine`, with the numbers of a `Plan`. `step` runs it on
+//! the machine that suits the device. Now and then a step ends with a `review`.
 
-mod algebra;
 mod config;
 mod constants;
-#[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
-mod cube;
-mod factor;
 mod fields;
-mod format_1;
-mod host;
+mod formats;
 mod ignored;
+mod machine;
 mod mailbox;
 mod optimizer;
 mod plan;
 mod record;
 mod review;
+mod rule;
 mod shape;
 mod state;
-mod tensors;
+mod step;
+mod stored;
 
 pub use config::NysKronConfig;
 pub use optimizer::NysKron;

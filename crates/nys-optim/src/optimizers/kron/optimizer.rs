@@ -9,17 +9,19 @@ use nys_core::internal::host::is_cpu;
 
 use super::config::NysKronConfig;
 use super::ignored::Ignored;
+use super::machine::host::Scratch;
 use super::mailbox::Mailbox;
 use super::plan::Plan;
 use super::shape::Stack;
 use super::state::{NysKronState, Review};
-use super::{host, review, tensors};
+use super::{review, step};
 
 /// A Burn [`Optimizer`] that takes AdamW's place, and its learning rate.
 ///
-/// It computes AdamW's update. For a matrix, it then shortens the few directions in which gradients are
-/// largest, on both sides, and brings the update back to the size that it had. Vectors, embedding tables
-/// and matrices whose gradient is steady get AdamW's update as it is.
+/// For a matrix, it runs Adam along the few directions in which gradients are largest, and by rows and columns in
+/// the rest. A Nyström sketch then cuts that update's largest singular values to the level of the others. So a
+/// matrix needs about half of AdamW's memory. Vectors and large embedding tables get AdamW's update, the tables at
+/// a higher rate if their first weights are large.
 ///
 /// A gradient that is not finite counts as zero. That is logged, and counted in
 /// [`ignored_gradients`](Self::ignored_gradients).
@@ -47,7 +49,7 @@ pub struct NysKron {
     config: NysKronConfig,
     ignored: Arc<Ignored>,
     mailbox: Arc<Mailbox>,
-    workspaces: Arc<host::Workspaces>,
+    scratch: Arc<Scratch>,
 }
 
 impl NysKronConfig {
@@ -74,7 +76,7 @@ impl NysKronConfig {
             config: self.clone(),
             ignored: Arc::default(),
             mailbox: Arc::default(),
-            workspaces: Arc::default(),
+            scratch: Arc::default(),
         })
     }
 }
@@ -101,24 +103,21 @@ impl NysKron {
         &self,
         lr: f64,
         shape: &[usize],
-        weights: Tensor<3>,
+        mut weights: Tensor<3>,
         grad: Tensor<3>,
         mut state: NysKronState,
     ) -> (Tensor<3>, NysKronState) {
         self.finish_review(&mut state, shape);
-        if let Err(error) = review::adopt_settings(&mut state, &self.config) {
-            log::warn!("NysKron keeps a sketch of another rank: {error}");
-        }
-        let plan = Plan::next(&mut state, &self.config, lr);
+        let plan = Plan::next(&mut state, Stack::of(shape), &self.config, lr);
         if weights.dtype() == DType::F32 && is_cpu(&weights.device()) {
-            let (weights, ignored) = host::step(&plan, weights, grad, &mut state, &self.workspaces);
-            self.ignored.report(ignored.into(), shape, state.steps);
+            let (weights, mut state, is_ignored) = step::on_host(&plan, weights, grad, state, &self.scratch);
+            self.ignored.report(is_ignored.into(), shape, state.counts.steps);
             // A read costs no wait here, so the review is not put off.
-            state.review = Review::due_if(plan.reviews && !Stack::of(shape).is_vector());
+            state.review = Review::due_if(plan.reviews && !plan.is_vector);
             self.finish_review(&mut state, shape);
             return (weights, state);
         }
-        let (weights, mut state) = step_on_device(&plan, weights, grad, state);
+        step::on_tensors(&plan, &mut weights, grad, &mut state);
         if plan.reviews {
             state.review = Review::Posted(review::post(&state, &self.mailbox));
         }
@@ -126,25 +125,13 @@ impl NysKron {
     }
 
     fn finish_review(&self, state: &mut NysKronState, shape: &[usize]) {
-        match review::finish(state, Stack::of(shape), &self.config, &self.mailbox) {
-            Ok(ignored) => self.ignored.report(ignored, shape, state.steps),
-            Err(error) => log::warn!("NysKron keeps an old sketch: {error}"),
+        match review::finish(state, &self.mailbox) {
+            Ok(ignored) => self.ignored.report(ignored, shape, state.counts.steps),
+            Err(error) => {
+                log::warn!("NysKron cannot check whether a {shape:?} parameter is a table: {error}")
+            }
         }
     }
-}
-
-/// A step that reads nothing back: by the GPU kernels where they serve, and otherwise by tensor operations.
-fn step_on_device(
-    plan: &Plan,
-    weights: Tensor<3>,
-    grad: Tensor<3>,
-    mut state: NysKronState,
-) -> (Tensor<3>, NysKronState) {
-    #[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
-    if let Some(job) = super::cube::job(plan, &state) {
-        return super::cube::step(job, weights, grad, state);
-    }
-    (tensors::step(plan, weights, grad, &mut state), state)
 }
 
 impl Optimizer for NysKron {
@@ -169,7 +156,7 @@ impl Optimizer for NysKron {
         let dims = Stack::of(&shape).dims();
         let grad = grad.inner().cast(working).reshape(dims);
         let mut state = match state.map(|state| state.fitted(&shape)) {
-            Some(Some(state)) if state.momentum.dtype() == working => state,
+            Some(Some(state)) if state.momentum().dtype() == working => state,
             Some(Some(state)) => state.map(|tensor| tensor.cast(working)),
             Some(None) => {
                 log::error!("NysKron's state for a {shape:?} parameter is another model's, and starts over");
@@ -192,6 +179,10 @@ impl Optimizer for NysKron {
     }
 
     fn to_device<const D: usize>(state: NysKronState, device: &Device) -> NysKronState {
-        if &state.momentum.device() == device { state } else { state.map(|tensor| tensor.to_device(device)) }
+        if &state.momentum().device() == device {
+            state
+        } else {
+            state.map(|tensor| tensor.to_device(device))
+        }
     }
 }

@@ -10,15 +10,15 @@ use burn_pack::{Reader, Scalar};
 use nys_core::Result;
 
 use super::config::NysKronConfig;
-use super::factor::Factor;
 use super::fields::Fields;
-use super::format_1;
+use super::formats;
 use super::optimizer::NysKron;
-use super::state::{NysKronState, Review, Whitening};
+use super::state::{Counts, NysKronState, Review, Role};
+use super::stored::{Core, Extent, Extras, Field, Stages, Stored};
 use crate::burnpack::{check_format, open, read_tensors, unusable};
 
 /// The format that this release writes. It reads this one and every earlier one.
-const FORMAT: u32 = 3;
+const FORMAT: u32 = 4;
 const FORMAT_KEY: &str = "nys_kron_format";
 
 impl NysKronState {
@@ -26,82 +26,91 @@ impl NysKronState {
         let fields = &mut Fields { prefix, source, device };
         let format = fields.count(FORMAT_KEY).map_err(|_| unusable("it was not written by NysKron"))?;
         check_format(format, FORMAT)?;
-        if format == 1 {
-            return format_1::read(fields);
+        if format < FORMAT.into() {
+            return formats::read(format, fields);
         }
-        // Format 2 has no `momentum_count`, `peaks` or `review_due`. Its `column_scales` and `phase` are no
-        // part of today's rule.
-        let review_due = format > 2 && fields.count("review_due")? == 1;
-        let momentum: Tensor<3> = fields.tensor("momentum", [None; 3])?;
-        let whole = momentum.dims().map(Some);
-        let [matrices, rows, _] = whole;
-        let whitened = fields.count("whitened")? == 1;
-        Ok(Self {
+        let counts = Counts {
             steps: fields.count("steps")?,
-            review: Review::due_if(review_due),
-            momentum_count: fields.optional_number("momentum_count")?,
-            squares: fields.tensor("squares", whole)?,
-            squares_count: fields.number("squares_count")?,
-            peaks: fields.optional_tensor("peaks", whole)?,
-            activity: fields.tensor("activity", [matrices, rows, Some(1)])?,
-            whitening: whitened.then(|| read_whitening(fields, whole)).transpose()?,
-            remainder: fields.optional_tensor("remainder", whole)?,
+            momentum: fields.optional_number("momentum_count")?,
+            squares: fields.number("squares_count")?,
+        };
+        let number = fields.count("role")?;
+        let role = [Role::Plain, Role::Table, Role::Matrix].into_iter().find(|&role| role as u64 == number);
+        let stored = read_stored(fields)?;
+        Ok(Self {
+            counts,
+            role: role.ok_or_else(|| fields.damaged("role"))?,
+            review: Review::due_if(fields.count("review_due")? == 1),
+            remainder: fields.optional_tensor("remainder", stored.core.momentum.dims().map(Some))?,
             ignored: fields.tensor("ignored", [Some(1)])?,
-            momentum,
+            stored,
+            host_stages: None,
         })
     }
 }
 
-fn read_whitening(fields: &mut Fields, [matrices, rows, columns]: [Option<usize>; 3]) -> Result<Whitening> {
-    let one = Some(1);
-    let mut factor = |name: &str, side| -> Result<Factor> {
-        let basis = fields.tensor(&format!("{name}.basis"), [matrices, None, side])?;
-        let rank = Some(basis.dims()[1]);
-        Ok(Factor {
-            basis,
-            products: fields.tensor(&format!("{name}.products"), [matrices, rank, side])?,
-            gains: fields.tensor(&format!("{name}.gains"), [matrices, rank, one])?,
-            trace: fields.tensor(&format!("{name}.trace"), [matrices, one, one])?,
-        })
-    };
-    Ok(Whitening {
-        rows: factor("rows", rows)?,
-        columns: factor("columns", columns)?,
-        adam_energy: fields.tensor("adam_energy", [matrices, one, one])?,
-        whitened_energy: fields.tensor("whitened_energy", [matrices, one, one])?,
-    })
+/// The lengths that a state's tensors have shown so far. All later ones must agree.
+#[derive(Default)]
+struct Lengths {
+    matrices: Option<usize>,
+    extents: Vec<(Extent, usize)>,
+}
+
+impl Lengths {
+    fn of(&self, extent: Extent) -> Option<usize> {
+        let sides = || self.of(Extent::Rows).zip(self.of(Extent::Columns));
+        match extent {
+            Extent::One => Some(1),
+            Extent::Short => sides().map(|(rows, columns)| rows.min(columns)),
+            Extent::Long => sides().map(|(rows, columns)| rows.max(columns)),
+            _ => self.extents.iter().find(|(known, _)| *known == extent).map(|(_, length)| *length),
+        }
+    }
+
+    fn read(&mut self, fields: &mut Fields, Field { name, shape }: Field) -> Result<Option<Tensor<3>>> {
+        let found = fields.optional_tensor(name, [self.matrices, self.of(shape[0]), self.of(shape[1])])?;
+        if let Some([matrices, rows, columns]) = found.as_ref().map(Tensor::dims) {
+            self.matrices = Some(matrices);
+            self.extents.extend([(shape[0], rows), (shape[1], columns)]);
+        }
+        Ok(found)
+    }
+}
+
+fn read_stored(fields: &mut Fields) -> Result<Stored<Tensor<3>>> {
+    let (mut lengths, has_stages) = (Lengths::default(), fields.count("has_stages")? == 1);
+    let mut required =
+        |field: Field, ()| lengths.read(fields, field)?.ok_or_else(|| fields.damaged(field.name));
+    let core = Core::default().try_map(&mut required)?;
+    let stages = has_stages.then(|| Stages::default().try_map(&mut required).map(Box::new)).transpose()?;
+    let extras = Extras::default().try_map(&mut |field, ()| lengths.read(fields, field))?;
+    if lengths.of(Extent::Tracked) > lengths.of(Extent::Short) {
+        return Err(fields.damaged("directions"));
+    }
+    if extras.squares.is_none() && !has_stages {
+        return Err(fields.damaged("squares"));
+    }
+    Ok(Stored { core, extras, stages })
 }
 
 impl RecordState for NysKronState {
     fn state_flatten(&self, prefix: &str, out: &mut StateSink) {
+        let mut settled = self.clone();
+        settled.settle();
         out.push_scalar(prefix, FORMAT_KEY, Scalar::UInt(FORMAT.into()));
-        out.push_scalar(prefix, "steps", Scalar::UInt(self.steps));
+        out.push_scalar(prefix, "steps", Scalar::UInt(self.counts.steps));
+        out.push_scalar(prefix, "role", Scalar::UInt(self.role as u64));
         out.push_scalar(prefix, "review_due", Scalar::UInt(self.review.is_pending().into()));
-        out.push_scalar(prefix, "whitened", Scalar::UInt(self.whitening.is_some().into()));
-        out.push_scalar(prefix, "squares_count", Scalar::from(self.squares_count));
-        if let Some(count) = self.momentum_count {
+        out.push_scalar(prefix, "has_stages", Scalar::UInt(settled.stored.stages.is_some().into()));
+        out.push_scalar(prefix, "squares_count", Scalar::from(self.counts.squares));
+        if let Some(count) = self.counts.momentum {
             out.push_scalar(prefix, "momentum_count", Scalar::from(count));
         }
         out.push_tensor(prefix, "ignored", self.ignored.to_data());
-        let mut put = |name: &str, tensor: &Tensor<3>| out.push_tensor(prefix, name, tensor.to_data());
-        put("momentum", &self.momentum);
-        put("squares", &self.squares);
-        put("activity", &self.activity);
-        if let Some(peaks) = &self.peaks {
-            put("peaks", peaks);
-        }
         if let Some(remainder) = &self.remainder {
-            put("remainder", remainder);
+            out.push_tensor(prefix, "remainder", remainder.to_data());
         }
-        let Some(whitening) = &self.whitening else { return };
-        put("adam_energy", &whitening.adam_energy);
-        put("whitened_energy", &whitening.whitened_energy);
-        for (name, factor) in [("rows", &whitening.rows), ("columns", &whitening.columns)] {
-            put(&format!("{name}.basis"), &factor.basis);
-            put(&format!("{name}.products"), &factor.products);
-            put(&format!("{name}.gains"), &factor.gains);
-            put(&format!("{name}.trace"), &factor.trace);
-        }
+        settled.stored.map(|field, tensor| out.push_tensor(prefix, field.name, tensor.into_data()));
     }
 
     fn state_unflatten(prefix: &str, source: &mut StateSource, device: &Device) -> Option<Self> {

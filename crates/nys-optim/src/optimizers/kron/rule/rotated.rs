@@ -1,0 +1,142 @@
+//! The first stage: Adam along the tracked directions, as in SOAP (Vyas et al., 2024), and by rows and columns
+//! in the rest.
+//!
+//! The *plain* update is by rows and columns throughout. A gradient that keeps its direction is signal, which
+//! both stages would turn down. So each gives way as far as the gradient is steady.
+
+use super::adam::add_to;
+use super::{Sides, Update, margins};
+use crate::optimizers::kron::machine::Source::Of;
+use crate::optimizers::kron::machine::{Lane, Machine, Sum};
+use crate::optimizers::kron::plan::Plan;
+use crate::optimizers::kron::stored::Stages;
+
+/// A matrix gets the plain update whole once this share of its gradient's energy is steady. At 1, the
+/// tests' forecaster can fail at a high rate.
+const STEADY: f64 = 0.5;
+/// The rest counts as having at least this share of the gradient's squares. Less is the directions' rounding.
+const LEAST_REST: f64 = 1e-8;
+/// Where an entry `p` of the plain update is much smaller than this, the stage's is no longer than `p`. So a
+/// weight stops when its own momentum dies, as a pruned one's does. The limit, `p + p^2 / FADED`, hardly touches
+/// live entries, which are about 0.3.
+const FADED: f64 = 1e-3;
+
+/// Adds `grad` times `scale` to the momentum and the squares, and returns the update in its buffer.
+pub(super) fn update<M: Machine>(
+    machine: &M,
+    plan: &Plan,
+    sides: Sides,
+    mut grad: M::Matrix,
+    scale: &M::Matrix,
+    momentum: &mut M::Matrix,
+    stages: &mut Stages<M::Matrix>,
+) -> Update<M::Matrix> {
+    let Stages { whole_short, whole_long, rest_short, rest_long, directions, squares_along, .. } = stages;
+    let Plan { beta_1, momentum_decay, squares_decay, .. } = *plan;
+    let mut along = machine.project(&grad, directions, sides.long);
+
+    // Nesterov's mean looks one step ahead, as if the next gradient were this one.
+    let to_mean = 1.0 / (beta_1 * plan.momentum_count + 1.0);
+    let [short, long] = [Sum::Each(sides.short), Sum::Each(sides.long)];
+    let read = [sides.product(&along, directions), Of(scale)];
+    let [whole_by_short, whole_by_long, rest_by_short, rest_by_long] = machine.sweep(
+        [&mut grad, momentum],
+        read,
+        [short, long, short, long],
+        #[inline(always)]
+        move |[grad, momentum], [tracked, scale]| {
+            let (grad, tracked) = (grad * scale, tracked * scale);
+            let momentum = add_to(momentum, momentum_decay, grad);
+            let mean = (momentum * beta_1 + grad) * to_mean;
+            let whole = grad.square();
+            let rest = (grad - tracked).square() + whole * LEAST_REST;
+            ([mean, momentum], [whole, whole, rest, rest])
+        },
+    );
+    let mut mean = grad;
+
+    // The rest has fewer dimensions than entries, and so more in each.
+    let rest_share = 1.0 - machine.shape(directions)[0] as f64 / sides.long_length as f64;
+    let whole = margins::scales(
+        machine,
+        plan,
+        sides,
+        [whole_short, whole_long],
+        [whole_by_short, whole_by_long],
+        1.0,
+    );
+    let rest = margins::scales(
+        machine,
+        plan,
+        sides,
+        [rest_short, rest_long],
+        [rest_by_short, rest_by_long],
+        rest_share.sqrt(),
+    );
+    let steadiness = steadiness(machine, plan, sides, &mean, &whole);
+
+    let lead = machine.project(&mean, directions, sides.long);
+    let (root_count, epsilon) = (plan.squares_count.sqrt(), plan.epsilon * plan.squares_count.sqrt());
+    machine.sweep(
+        [squares_along, &mut along],
+        [Of(&lead), Of(scale)],
+        [],
+        #[inline(always)]
+        move |[squares, along], [lead, scale]| {
+            let squares = add_to(squares, squares_decay, (along * scale).square());
+            ([squares, (lead * root_count / (squares.sqrt() + epsilon)).clamp(-1.0, 1.0)], [])
+        },
+    );
+    let update_along = along;
+
+    let read = [
+        sides.product(&update_along, directions),
+        sides.product(&lead, directions),
+        sides.product(&rest[0], &rest[1]),
+        sides.product(&whole[0], &whole[1]),
+        Of(&steadiness),
+    ];
+    let [energy] = machine.sweep(
+        [&mut mean],
+        read,
+        [Sum::All],
+        #[inline(always)]
+        |[mean], [update_along, lead, rest_scale, whole_scale, steadiness]| {
+            let plain = mean * whole_scale;
+            let rotated = update_along + (mean - lead) * rest_scale;
+            let longest = plain * (plain.abs() * (1.0 / FADED) + 1.0);
+            let entry = rotated.limited(1.0, longest).towards(plain, steadiness);
+            ([entry], [entry.square()])
+        },
+    );
+    Update { entries: mean, energy, steadiness }
+}
+
+/// The plain update's mean square is 1 if gradients never change, and much less if they are noise. This says
+/// where it lies between the two, from 0 for noise to 1 for [`STEADY`] or more.
+fn steadiness<M: Machine>(
+    machine: &M,
+    plan: &Plan,
+    sides: Sides,
+    mean: &M::Matrix,
+    scales: &[M::Matrix; 2],
+) -> M::Matrix {
+    let beta = plan.beta_1;
+    let noise_level = (1.0 - beta).powi(2) * ((1.0 + beta).powi(2) + beta.powi(4) / (1.0 - beta * beta));
+    let slope = 1.0 / (STEADY * (1.0 - noise_level)).max(f32::EPSILON.into());
+    let per_entry = 1.0 / (sides.short_length * sides.long_length) as f64;
+    let read = [Of(mean), sides.product(&scales[0], &scales[1])];
+    let mut steadiness = machine.sum(
+        read,
+        Sum::All,
+        #[inline(always)]
+        |[mean, scale]| (mean * scale).square(),
+    );
+    machine.update(
+        &mut steadiness,
+        [],
+        #[inline(always)]
+        move |energy, []| ((energy * per_entry + -noise_level) * slope).clamp(0.0, 1.0),
+    );
+    steadiness
+}

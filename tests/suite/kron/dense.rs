@@ -1,0 +1,185 @@
+//! A matrix's step against the formulas of `docs/method.md`, in dense f64 with faer's QR.
+
+use burn::tensor::{DType, Device};
+use faer::Mat;
+use nys_optim::NysKronState;
+
+use super::{config, fields, updates};
+use crate::support::dense::*;
+use crate::support::{assert_near, device, wide_device};
+
+const SHORT: usize = 14;
+const LONG: usize = 19;
+const TRACKED: usize = 8;
+const RANK: usize = 5;
+const BETA_1: f64 = 0.9;
+const BETA_2: f64 = 0.999;
+
+fn each(a: &Matrix, b: &Matrix, formula: impl Fn(f64, f64) -> f64) -> Matrix {
+    Mat::from_fn(a.nrows(), a.ncols(), |i, j| formula(a[(i, j)], b[(i, j)]))
+}
+
+fn squared(matrix: &Matrix) -> Matrix {
+    each(matrix, matrix, |a, b| a * b)
+}
+
+/// Orthonormal columns that each keep their sign, and the lengths on the triangle's diagonal.
+fn orthonormal(columns: &Matrix) -> (Matrix, Vec<f64>) {
+    let basis = columns.qr().compute_thin_Q();
+    let lengths: Vec<f64> = (0..columns.ncols()).map(|j| basis.col(j).transpose() * columns.col(j)).collect();
+    let signs: Vec<f64> = lengths.iter().map(|length| length.signum()).collect();
+    (basis * diagonal(&signs), lengths.into_iter().map(f64::abs).collect())
+}
+
+/// Decayed sums of the mean squares of each row, `[short, 1]`, and of each column, `[long, 1]`.
+struct Margins(Matrix, Matrix);
+
+impl Margins {
+    /// Adds `squares`, and returns each entry's root mean square.
+    fn size(&mut self, squares: &Matrix, count: f64) -> Matrix {
+        self.0 = &self.0 * BETA_2 + squares * Mat::full(LONG, 1, 1.0 / LONG as f64);
+        self.1 = &self.1 * BETA_2 + squares.transpose() * Mat::full(SHORT, 1, 1.0 / SHORT as f64);
+        let mean = self.0.sum() / SHORT as f64;
+        Mat::from_fn(SHORT, LONG, |i, j| (self.0[(i, 0)] * self.1[(j, 0)] / mean / count).sqrt())
+    }
+}
+
+/// The rule's state for a `[short, long]` matrix. Bases have their vectors in columns.
+struct Reference {
+    steps: i32,
+    momentum: Matrix,
+    usual_energy: f64,
+    whole: Margins,
+    rest: Margins,
+    directions: Matrix,
+    energies: Vec<f64>,
+    squares_along: Matrix,
+    test_vectors: Matrix,
+    first_vectors: Matrix,
+    /// Whether a gradient was cut, the steadiness lay between its limits, and an entry met each of its two.
+    seen: [bool; 4],
+}
+
+impl Reference {
+    /// Goes on from `state`, which has taken two steps.
+    fn new(state: &NysKronState, is_transposed: bool) -> Self {
+        let fields = fields(state);
+        let read =
+            |name: &str| from_rows(&fields[name].try_to_vec_as::<f64>().unwrap(), fields[name].shape()[2]);
+        let turned = |name: &str| read(name).transpose().to_owned();
+        Self {
+            steps: 2,
+            momentum: if is_transposed { turned("momentum") } else { read("momentum") },
+            usual_energy: read("usual_energy")[(0, 0)],
+            whole: Margins(turned("whole_short"), turned("whole_long")),
+            rest: Margins(turned("rest_short"), turned("rest_long")),
+            directions: turned("directions"),
+            energies: entries(&read("energies")),
+            squares_along: turned("squares_along"),
+            test_vectors: turned("test_vectors"),
+            first_vectors: turned("first_vectors"),
+            seen: [false; 4],
+        }
+    }
+
+    fn update(&mut self, grad: &Matrix) -> Matrix {
+        self.steps += 1;
+        let count = (1.0 - BETA_2.powi(self.steps)) / (1.0 - BETA_2);
+        let energy = grad.squared_norm_l2().min(4.0 * self.usual_energy);
+        self.seen[0] |= energy < grad.squared_norm_l2();
+        self.usual_energy += (energy - self.usual_energy) / count;
+        let grad = grad * (energy / grad.squared_norm_l2()).sqrt();
+        if self.steps <= 16 || self.steps % 4 == 0 {
+            self.track(&grad);
+        }
+
+        self.momentum = &self.momentum * BETA_1 + &grad;
+        let mean = (&self.momentum * BETA_1 + &grad) * ((1.0 - BETA_1) / (1.0 - BETA_1.powi(self.steps + 1)));
+        let plain = each(&mean, &self.whole.size(&squared(&grad), count), |mean, size| mean / size);
+        // Noise gives the mean the sum of its squared weights.
+        let noise = 0.19f64.powi(2) + (2..500).map(|age| (0.1 * BETA_1.powi(age)).powi(2)).sum::<f64>();
+        let steadiness =
+            (2.0 * (plain.squared_norm_l2() / (SHORT * LONG) as f64 - noise) / (1.0 - noise)).clamp(0.0, 1.0);
+        self.seen[1] |= (0.1..0.9).contains(&steadiness);
+
+        let first = each(&self.rotated(&grad, &mean, count), &plain, |rotated, plain| {
+            let limit = plain.abs() + 1000.0 * plain * plain;
+            rotated.clamp(-limit, limit) * (1.0 - steadiness) + plain * steadiness
+        });
+        let even = self.evened_out(&first);
+        self.seen[2] |=
+            each(&even, &first, |even, first| f64::from(even.abs() > 4.0 * first.abs())).sum() > 0.0;
+        let update = each(&even, &first, |even, first| {
+            even.clamp(-4.0 * first.abs(), 4.0 * first.abs()) * (1.0 - steadiness) + first * steadiness
+        });
+        self.seen[3] |= update.norm_max() > 1.0;
+        each(&update, &update, |entry, _| entry.clamp(-1.0, 1.0))
+    }
+
+    fn track(&mut self, grad: &Matrix) {
+        let products =
+            grad.transpose() * grad * &self.directions + &self.directions * diagonal(&self.energies) * 0.95;
+        let (directions, energies) = orthonormal(&products);
+        let overlaps = squared(&(self.directions.transpose() * &directions));
+        let uncovered = Mat::from_fn(1, TRACKED, |_, j| 1.0 - overlaps.col(j).sum());
+        self.squares_along = &self.squares_along * overlaps + &self.rest.0 * uncovered;
+        (self.directions, self.energies) = (directions, energies);
+    }
+
+    fn rotated(&mut self, grad: &Matrix, mean: &Matrix, count: f64) -> Matrix {
+        let basis = &self.directions;
+        let outside = Mat::<f64>::identity(LONG, LONG) - basis * basis.transpose();
+        self.squares_along = &self.squares_along * BETA_2 + squared(&(grad * basis));
+        let along = each(&(mean * basis), &self.squares_along, |mean, sum| {
+            (mean / (sum / count).sqrt()).clamp(-1.0, 1.0)
+        });
+        let size =
+            self.rest.size(&squared(&(grad * &outside)), count * (LONG - TRACKED) as f64 / LONG as f64);
+        along * basis.transpose() + each(&(mean * outside), &size, |mean, size| mean / size)
+    }
+
+    fn evened_out(&mut self, update: &Matrix) -> Matrix {
+        let (right, _) = orthonormal(&(update.transpose() * &self.test_vectors));
+        let left = update * &right;
+        let values: Vec<f64> = left.col_iter().map(|column| column.squared_norm_l2()).collect();
+        let outside = update - &left * right.transpose();
+        let level = (outside.squared_norm_l2() / (SHORT - RANK) as f64)
+            .max(0.3 / SHORT as f64 * left.squared_norm_l2());
+        let by = |gain: &dyn Fn(f64) -> f64| {
+            &left * diagonal(&values.iter().map(|&value| gain(value)).collect::<Vec<_>>())
+        };
+        self.test_vectors = by(&|value| value.sqrt().recip()) + &self.first_vectors * 1e-3;
+        let cut = outside + by(&|value| (level / value).min(1.0).sqrt()) * right.transpose();
+        &cut * (update.norm_l2() / cut.norm_l2())
+    }
+}
+
+fn follows_the_formulas(dtype: DType, device: &Device, is_transposed: bool) {
+    let falling = |count: usize| diagonal(&(1..=count).map(|place| 1.0 / place as f64).collect::<Vec<_>>());
+    let (left, right) = (gaussian(1, SHORT, SHORT) * falling(SHORT), falling(LONG) * gaussian(2, LONG, LONG));
+    let grad =
+        |step: u64| &left * gaussian(step + 30, SHORT, LONG) * &right * if step == 9 { 20.0 } else { 1.0 };
+    let turned = |matrix: Matrix| if is_transposed { matrix.transpose().to_owned() } else { matrix };
+    let run = |steps: u64| {
+        updates(&config().with_rank(RANK), (0..steps).map(|step| upload(&turned(grad(step)), dtype, device)))
+    };
+
+    let mut reference = Reference::new(&run(2).1, is_transposed);
+    for (step, found) in (0..).zip(run(22).0).skip(2) {
+        assert_near(
+            &found,
+            &entries(&turned(reference.update(&grad(step)))),
+            5e-3,
+            (dtype, is_transposed, step),
+        );
+    }
+    assert_eq!(reference.seen, [true; 4], "every branch must have its turn");
+}
+
+#[test]
+fn a_matrix_follows_the_dense_formulas() {
+    for is_transposed in [false, true] {
+        follows_the_formulas(DType::F64, &wide_device(), is_transposed);
+        follows_the_formulas(DType::F32, &device(), is_transposed);
+    }
+}
