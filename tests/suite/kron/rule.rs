@@ -84,6 +84,25 @@ fn no_entry_of_a_matrix_moves_by_more_than_the_rate() {
 }
 
 #[test]
+fn extreme_settings_and_sizes_leave_a_matrixs_state_finite() {
+    let short_memory = config().with_beta_2(0.0).with_epsilon(0.0);
+    for config in
+        [short_memory, config().with_beta_1(0.0).with_curvature_decay(0.0), config().with_epsilon(1e30)]
+    {
+        let sizes = [1e13, 1e13, 1e13, 0.0, 0.0, 1e-20, 1e13, 1e-20];
+        let (found, state) =
+            updates(&config, sizes.into_iter().enumerate().map(|(step, size)| noisy(step) * size));
+        assert!(found.concat().iter().all(|entry| entry.abs() < 1.001), "{config}");
+        for (name, data) in fields(&state) {
+            assert!(
+                data.try_to_vec_as::<f64>().unwrap().iter().all(|value| value.is_finite()),
+                "{name}, {config}"
+            );
+        }
+    }
+}
+
+#[test]
 fn one_huge_gradient_does_not_shorten_later_steps() {
     let last = |spike: f64| {
         rms(&updates(&config(), (0..60).map(|step| noisy(step) * if step == 10 { spike } else { 1.0 })).0[59])

@@ -3,7 +3,7 @@
 use nys_core::Seed;
 
 use super::config::NysKronConfig;
-use super::constants::TINY;
+use super::constants::{HUGE, TINY};
 use super::shape::Stack;
 use super::state::{Counts, NysKronState, Role};
 
@@ -70,8 +70,9 @@ impl Plan {
             squares_decay,
             squares_count,
             peaks_kept: config.amsgrad.then_some(peaks_kept),
-            // A smaller gradient's square is lost to underflow, so that nothing else would divide it.
-            epsilon: config.epsilon.max(TINY.sqrt()),
+            // A smaller gradient's square is lost to underflow, so that nothing else would divide it. No
+            // gradient is larger than the upper limit, whose square is finite.
+            epsilon: config.epsilon.clamp(TINY.sqrt(), HUGE.sqrt()),
             rate: lr,
             kept: if config.cautious_weight_decay { 1.0 } else { 1.0 - decay },
             cautious_decay: config.cautious_weight_decay.then_some(decay),

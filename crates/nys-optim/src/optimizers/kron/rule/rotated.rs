@@ -20,6 +20,9 @@ const LEAST_REST: f64 = 1e-8;
 /// weight stops when its own momentum dies, as a pruned one's does. The limit, `p + p^2 / FADED`, hardly touches
 /// live entries, which are about 0.3.
 const FADED: f64 = 1e-3;
+/// With a short `beta_2` the squares can vanish before the momentum. This limit keeps the update's own squares
+/// finite then.
+const LARGEST_PLAIN: f64 = 1e3;
 
 /// Adds `grad` times `scale` to the momentum and the squares, and returns the update in its buffer.
 pub(super) fn update<M: Machine>(
@@ -102,7 +105,7 @@ pub(super) fn update<M: Machine>(
         [Sum::All],
         #[inline(always)]
         |[mean], [update_along, lead, rest_scale, whole_scale, steadiness]| {
-            let plain = mean * whole_scale;
+            let plain = (mean * whole_scale).clamp(-LARGEST_PLAIN, LARGEST_PLAIN);
             let rotated = update_along + (mean - lead) * rest_scale;
             let longest = plain * (plain.abs() * (1.0 / FADED) + 1.0);
             let entry = rotated.limited(1.0, longest).towards(plain, steadiness);

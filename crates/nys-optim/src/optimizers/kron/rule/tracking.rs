@@ -9,6 +9,9 @@ use crate::optimizers::kron::stored::Stages;
 /// Each old direction joins its product with this share of the size of all products. So the products stay
 /// independent in f32, also if gradients have few directions, or none.
 const SHIFT: f64 = 1e-5;
+/// The products' unit has this share of the gradient's usual energy for each entry, in case the directions miss
+/// a gradient almost wholly.
+const LEAST_UNIT: f64 = 1e-20;
 
 /// One turn of orthogonal iteration on the decayed sum of `G' G`, where `G` is `grad` times `scale`, as `[short, long]`.
 pub(super) fn turn<M: Machine>(
@@ -19,19 +22,19 @@ pub(super) fn turn<M: Machine>(
     scale: Source<M::Matrix>,
     stages: &mut Stages<M::Matrix>,
 ) {
-    let Stages { directions, energies, .. } = &*stages;
+    let Stages { directions, energies, usual_energy, .. } = &*stages;
     // The products are of the gradient's square. They are kept in this unit, so that theirs is finite.
     let mut along = machine.project(grad, directions, sides.long);
     let per_short = 1.0 / sides.short_length as f64;
     let [unit] = machine.sweep(
         [&mut along],
-        [scale, EachRow(energies)],
+        [scale, EachRow(energies), Of(usual_energy)],
         [Sum::All],
         #[inline(always)]
-        move |[along], [scale, energy]| {
+        move |[along], [scale, energy, usual]| {
             let along = along * scale;
             // The next projection is of the unscaled gradient too.
-            ([along * scale], [along.square() + energy * per_short + TINY])
+            ([along * scale], [along.square() + energy * per_short + usual * LEAST_UNIT + TINY])
         },
     );
     machine.update(
