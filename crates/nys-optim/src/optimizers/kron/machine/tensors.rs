@@ -70,10 +70,8 @@ impl<'a> Machine for &'a Tensors {
         let read = read.map(|source| match source {
             Source::Of(matrix) => matrix.clone(),
             Source::Number(number) => Tensor::full([1, 1, 1], number, (&self.device, self.dtype)),
-            Source::EachRow(vector) => vector.clone().transpose(),
-            Source::Product(left, right) if left.dims()[ROWS] == 1 => {
-                left.clone().transpose() * right.clone()
-            }
+            Source::EachRow(vector) => turned(vector.clone()),
+            Source::Product(left, right) if left.dims()[ROWS] == 1 => turned(left.clone()) * right.clone(),
             Source::Product(left, right) => left.clone().transpose().matmul(right.clone()),
         });
         let old = changed.each_ref().map(|matrix| self.keep(Tensor::clone(matrix)));
@@ -86,7 +84,7 @@ impl<'a> Machine for &'a Tensors {
         self.values.borrow_mut().clear();
         // Burn's `sum` would add in no fixed order on a GPU.
         std::array::from_fn(|index| match (sums[index], terms[index].clone()) {
-            (Sum::Each(Side::Rows), term) => long_sum(term, COLUMNS).transpose(),
+            (Sum::Each(Side::Rows), term) => turned(long_sum(term, COLUMNS)),
             (Sum::Each(Side::Columns), term) => long_sum(term, ROWS),
             (Sum::All, term) => long_sum(long_sum(term, COLUMNS), ROWS),
         })
@@ -116,6 +114,14 @@ impl<'a> Machine for &'a Tensors {
         *thin = Tensor::cat(units, ROWS);
         Tensor::cat(lengths, COLUMNS)
     }
+}
+
+/// Turns a stack of rows into one of columns, or back.
+///
+/// `transpose` would leave a view. In Burn 0.22, fused operations on wgpu can give wrong results for such a view.
+fn turned(vectors: Tensor<3>) -> Tensor<3> {
+    let [matrices, rows, columns] = vectors.dims();
+    vectors.reshape([matrices, columns, rows])
 }
 
 impl Value<'_> {
