@@ -135,6 +135,7 @@ impl RunFolder {
     }
 }
 
+/// `valid` brings in BatchNorm's newest statistics, which a clone would leave out.
 fn save_network(network: &Network, path: &Path) -> Result<()> {
-    network.clone().save_file(path).with_context(|| format!("cannot write {}", path.display()))
+    network.valid().save_file(path).with_context(|| format!("cannot write {}", path.display()))
 }
