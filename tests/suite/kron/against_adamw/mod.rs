@@ -245,11 +245,12 @@ fn a_forecaster_with_a_linear_skip_bears_a_high_rate() {
 fn an_exact_quadratic_stays_near_its_optimum_at_a_constant_rate() {
     const SHAPE: [usize; 2] = [24, 40];
     const STIFF: usize = 8;
+    const STIFFNESS: f64 = 1000.0;
     compare(0, [10.0], |who, seed| {
         let mut dice = Dice::new(seed);
         let (optimum, stiff) = (dice.normal(SHAPE).inner(), dice.matrix(SHAPE[1], STIFF).inner());
         let curvature =
-            stiff.clone().matmul(stiff.transpose()) * 100.0 + Tensor::eye(SHAPE[1], &optimum.device());
+            stiff.clone().matmul(stiff.transpose()) * STIFFNESS + Tensor::eye(SHAPE[1], &optimum.device());
         let mut weights = Param::from_tensor(optimum.zeros_like().autodiff());
         let (mut optim, mut worst) = (optimizer!(who, with_weight_decay(0.0)), 0.0);
         for step in 0..21_000 {
