@@ -9,7 +9,7 @@ use crate::optimizers::kron::machine::{Lane, Machine};
 use crate::optimizers::kron::plan::Plan;
 
 /// A gradient counts as having at most this many times the usual squared norm. At 16, the tests'
-/// forecaster keeps less of its lead at a high rate. At 2, the race needs more steps.
+/// forecaster keeps less of its lead at a high rate.
 const LARGEST_GROWTH: f64 = 4.0;
 
 /// The number, at most 1, that a gradient of squared norm `energy` is multiplied by, `[1, 1]`.
