@@ -1,11 +1,12 @@
-//! Launches, waits and time of NysKron's step beside AdamW's, on the GPU that Burn finds.
+//! What NysKron's kernels do for single parameters, and the launches, waits and time of its step beside AdamW's,
+//! on the GPU that Burn finds.
 //!
-//! The parameters are a transformer's. The arguments are its width and its layers: `768 12` is GPT-2's size.
+//! The second part has a transformer's parameters. The arguments are its width and its layers: `768 12` is GPT-2's size.
 
 use burn::module::{Module, Param};
 use burn::optim::{AdamWConfig, ModuleOptimizer};
-use burn::tensor::{Device, Distribution, Tensor, TensorData};
-use nys::costs::{STEPS, measure};
+use burn::tensor::{DType, Device, Distribution, Tensor, TensorData};
+use nys::costs::{STEPS, count, measure, noisy_rows};
 use nys_optim::NysKronConfig;
 
 const WIDTH: usize = 128;
@@ -57,14 +58,45 @@ fn loss(model: &Parameters, step: usize) -> Tensor<1> {
     Tensor::cat(matrices.chain(vectors).chain(model.tables.iter().map(few_rows)).collect(), 0).sum()
 }
 
+fn single_parameters(device: &Device) -> anyhow::Result<()> {
+    let parameters = [
+        ("matrix", [768, 3072], DType::F32),
+        ("matrix", [3072, 768], DType::F32),
+        ("matrix", [768, 3072], DType::BF16),
+        ("matrix", [128, 128], DType::F32),
+        ("vector", [1, 3072], DType::F32),
+        ("table", [4096, 768], DType::F32),
+        ("table", [4096, 768], DType::BF16),
+    ];
+    println!("{:<26} launches  most  passes  loads an entry  state, bytes a weight", "");
+    for (kind, shape, dtype) in parameters {
+        let grad = noisy_rows(shape, if kind == "table" { TABLE_STRIDE } else { 1 }, dtype, device);
+        let found = count(&NysKronConfig::new().build()?, grad(0), &grad)?;
+        println!(
+            "{:<26} {:>8.2} {:>5} {:>7.2} {:>15.2} {:>22.2}",
+            format!("{kind} {shape:?} {}", dtype.name()),
+            found.launches,
+            found.most_launches,
+            found.passes,
+            found.loads,
+            found.state_bytes
+        );
+    }
+    Ok(())
+}
+
 fn main() -> anyhow::Result<()> {
     let mut sizes = std::env::args().skip(1).filter(|argument| !argument.starts_with('-'));
     let width = sizes.next().map_or(Ok(WIDTH), |width| width.parse())?;
     let layers = sizes.next().map_or(Ok(LAYERS), |layers| layers.parse())?;
     anyhow::ensure!(width > 0 && layers > 0, "the width and the layers must be at least 1");
-    let device = Device::default().autodiff();
+    let device = Device::default();
+    println!("{device:?}");
+    single_parameters(&device)?;
+
+    let device = device.autodiff();
     println!(
-        "{device:?}\nWidth {width}, {layers} layers. Launches are for one parameter, and waits for {STEPS} steps."
+        "\nWidth {width}, {layers} layers. Launches are for one parameter, and waits for {STEPS} steps."
     );
     println!("{:<9} {:<8} launches   waits ms a step", "", "");
 

@@ -7,6 +7,7 @@ use burn::server::{RemoteServer, WebSocketTransport};
 use burn::tensor::Device;
 use burn::train::{ExecutionStrategy, MultiDeviceOptim};
 
+use crate::kron::half::rounds_as_the_host_does;
 use crate::learner::{Plan, shards_match_the_joined_batch};
 use crate::support::net::{Net, batches, floats};
 use crate::support::trainer::{ALL, Trainer};
@@ -35,6 +36,12 @@ fn every_optimizer_matches_the_local_run() {
             assert_near(&train(&remote), &train(&Device::flex().autodiff()), 1e-3, kind);
         }
     });
+}
+
+/// A remote device takes the tensor operations, and `flex` the host's kernels.
+#[test]
+fn half_precision_is_rounded_as_on_the_host() {
+    alone(|| rounds_as_the_host_does(&serve().remove(0)));
 }
 
 #[test]

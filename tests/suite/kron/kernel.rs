@@ -1,12 +1,12 @@
-//! f32 on the device under test, against f64 on a CPU. f64 always takes the tensor operations. On a CPU, f32 takes
-//! the host's kernels.
+//! f32 on the device under test, against f64 on a CPU. f64 always takes the tensor operations. Other precisions
+//! take the host's kernels on a CPU, and CubeCL's on a GPU.
 
 use burn::optim::Optimizer;
 use burn::tensor::{DType, Device, Tensor, TensorData};
 use nys_optim::{NysKronConfig, Space};
 
 use super::{config, ranks};
-use crate::support::{alone, assert_near, device, half_device, host, normals, wide_device};
+use crate::support::{alone, assert_near, device, host, normals, storing_device, wide_device};
 
 /// What gradients are like. All have a few large directions. One has a NaN, and one an infinity.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -36,9 +36,9 @@ struct Outcome {
     ignored: u64,
 }
 
-/// Normal numbers that every precision holds exactly.
+/// Normal numbers that every precision holds exactly. They are small, so that rounding takes little of a change.
 fn coarse(seed: u64, count: usize) -> Vec<f64> {
-    normals(seed, count).into_iter().map(|value| (value * 8.0).round() / 8.0).collect()
+    normals(seed, count).into_iter().map(|value| (value * 8.0).round() / 64.0).collect()
 }
 
 impl Case {
@@ -102,7 +102,8 @@ impl Case {
     /// Checks the kernel of `device` in `dtype`, and returns the ranks that it ends with.
     fn check(&self, dtype: DType, device: &Device) -> Option<[usize; 2]> {
         let (kernel, tensors) = (self.run(dtype, device), self.run(DType::F64, &wide_device()));
-        assert_near(&kernel.change, &tensors.change, 2e-3, self);
+        // bf16 has eight bits, and both half precisions keep their momentum in it.
+        assert_near(&kernel.change, &tensors.change, if dtype == DType::F32 { 2e-3 } else { 2e-2 }, self);
         assert_eq!((kernel.ranks, kernel.ignored), (tensors.ranks, tensors.ignored), "{self:?}");
         assert!(kernel.ignored > 0);
         kernel.ranks
@@ -138,7 +139,34 @@ fn the_kernel_equals_the_tensor_operations() {
     }
     assert_eq!(check(config(), [1, 200, 70], Gradients::Sparse), None);
     assert_eq!(check(with_options(), [1, 200, 70], Gradients::Sparse), None);
-    Case::new(config(), [1, 37, 115], Gradients::Dense).check(DType::F16, &half_device(DType::F16));
+}
+
+/// On a GPU, its sketch has no room in shared memory. So it takes tensor operations between a vector's kernels.
+#[test]
+fn a_matrix_of_too_high_a_rank_for_the_kernels_is_stepped_all_the_same() {
+    let case = Case { steps: 4, ..Case::new(config().with_rank(130), [1, 130, 140], Gradients::Dense) };
+    assert_eq!(case.check(DType::F16, &storing_device()), Some([8, 130]));
+}
+
+#[test]
+fn half_precision_equals_the_tensor_operations() {
+    for dtype in [DType::BF16, DType::F16] {
+        // In the first, rows end within a word. The second has whole vectors.
+        for shape in [[1, 141, 203], [2, 140, 132], [1, 1, 999]] {
+            Case::new(config(), shape, Gradients::Dense).check(dtype, &storing_device());
+        }
+        Case::new(with_options(), [1, 300, 70], Gradients::Sparse).check(dtype, &storing_device());
+    }
+}
+
+/// In f32 it would pass the largest buffer of software Vulkan.
+#[test]
+#[ignore = "takes minutes, and 8 GB"]
+fn gpt_2s_table_of_tokens_equals_the_tensor_operations() {
+    for gradients in [Gradients::Dense, Gradients::Sparse] {
+        let case = Case { steps: 5, ..Case::new(config(), [1, 50_257, 768], gradients) };
+        assert_eq!(case.check(DType::BF16, &storing_device()).is_some(), gradients == Gradients::Dense);
+    }
 }
 
 /// Their sums are too long for one loop of a GPU.

@@ -1,13 +1,13 @@
 //! What a step costs on wgpu, with fusion.
 
 use burn::module::Param;
-use burn::optim::{AdamWConfig, ModuleOptimizer};
-use burn::tensor::{Tensor, TensorData};
-use nys::costs::{Costs, measure};
+use burn::optim::{AdamWConfig, ModuleOptimizer, Optimizer};
+use burn::tensor::{DType, Device, Tensor, TensorData};
+use nys::costs::{Costs, Counts, count, measure, noisy_rows};
 use nys_lab::backend::Backend;
 use nys_optim::NysKronConfig;
 
-use crate::support::{alone, normals};
+use crate::support::{alone, assert_near, host, normals, wide_device};
 
 /// The costs for `count` parameters of `shape`, whose gradients are noise in one row in `stride`.
 fn costs<const D: usize>(
@@ -28,6 +28,64 @@ fn costs<const D: usize>(
     let costs = measure(optimizer, model, loss).unwrap();
     println!("{count} of {shape:?}: {costs:?}");
     costs
+}
+
+fn gpu() -> Device {
+    Backend::Wgpu.device().unwrap()
+}
+
+fn counts(config: NysKronConfig, shape: [usize; 2], stride: usize, dtype: DType) -> Counts {
+    let device = gpu();
+    let grad = noisy_rows(shape, stride, dtype, &device);
+    let counts = count(&config.build().unwrap(), grad(0), &grad).unwrap();
+    println!("{shape:?}: {counts:?}");
+    counts
+}
+
+#[test]
+fn a_large_matrix_keeps_to_its_budgets() {
+    alone(|| {
+        for shape in [[768, 3072], [3072, 768]] {
+            let found = counts(NysKronConfig::new(), shape, 1, DType::F32);
+            assert!(found.launches <= 8.0 && found.passes <= 13.0 && found.loads <= 30.0, "{found:?}");
+            // It must at least read the gradient, and read and write the weights and the momentum.
+            assert!(found.passes > 5.0 && found.loads > 3.0, "{found:?}");
+        }
+    });
+}
+
+#[test]
+fn a_vector_or_a_small_matrix_has_one_launch_and_a_table_two() {
+    alone(|| {
+        let counts = |shape, stride| counts(NysKronConfig::new(), shape, stride, DType::F32);
+        let (vector, table) = (counts([1, 50_000], 1), counts([2000, 256], 50));
+        assert_eq!([vector, counts([128, 128], 1), table].map(|found| found.most_launches), [1, 1, 2]);
+        // Adam reads the gradient twice, and reads and writes the weights and both moments.
+        assert_near(&[vector.passes, table.passes], &[8.0, 8.0], 0.01, "passes");
+    });
+}
+
+/// Rows are padded as on CUDA, and the gradient's axes are in the order that a convolution leaves them in.
+#[test]
+fn padded_weights_and_permuted_gradients_are_not_copied() {
+    alone(|| {
+        let tensor = |seed, shape: [usize; 3], device: &Device| {
+            let data =
+                TensorData::new(normals(seed, shape.iter().product()), shape).convert_dtype(DType::F32);
+            Tensor::<3>::from_data(data, (device, DType::F32))
+        };
+        let weights = |device: &Device| tensor(0, [32, 2, 128], device).narrow(2, 0, 64);
+        let grad =
+            |step: usize, device: &Device| tensor(1 + step as u64, [32, 64, 2], device).swap_dims(1, 2);
+        let optim = NysKronConfig::new().build().unwrap();
+        assert_eq!(count(&optim, weights(&gpu()), |step| grad(step, &gpu())).unwrap().most_launches, 1);
+
+        let [found, expected] = [gpu(), wide_device().inner()].map(|device| {
+            let step = |(weights, state), step| optim.step(0.1, weights, grad(step, &device), state);
+            host((0..4).fold((weights(&device), None), step).0)
+        });
+        assert_near(&found, &expected, 1e-4, "the weights");
+    });
 }
 
 #[test]

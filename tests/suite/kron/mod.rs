@@ -2,6 +2,7 @@
 
 mod against_adamw;
 mod dense;
+pub mod half;
 mod kernel;
 #[cfg(feature = "wgpu")]
 mod launches;
@@ -58,7 +59,7 @@ fn rms(values: &[f64]) -> f64 {
     (values.iter().map(|x| x * x).sum::<f64>() / values.len() as f64).sqrt()
 }
 
-pub fn cast(net: Net, dtype: DType) -> Net {
+pub fn cast<M: Module>(net: M, dtype: DType) -> M {
     struct Cast(DType);
     impl ModuleMapper for Cast {
         fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {

@@ -40,6 +40,11 @@ pub fn half_device(dtype: DType) -> Device {
     }
 }
 
+/// A device that can store either half precision, if not calculate with it: the one under test, but for `ndarray`.
+pub fn storing_device() -> Device {
+    half_device(DType::F16)
+}
+
 /// How far two runs of one model may differ. Burn's fusion may group a model's operations in another way the
 /// second time, which rounds differently.
 pub fn repeat_tolerance() -> f64 {

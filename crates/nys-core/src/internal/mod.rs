@@ -14,3 +14,4 @@ pub mod tiles;
 pub use checks::{check_count, check_decay, check_positive, check_setting, check_size};
 pub use host::to_host;
 pub use products::{LONGEST_PRODUCT, dot, long_matmul};
+pub mod traffic;

@@ -12,8 +12,10 @@ use super::ignored::Ignored;
 use super::machine::host::Scratch;
 use super::mailbox::Mailbox;
 use super::plan::Plan;
+use super::rounding::{widen, working_dtype};
 use super::shape::Stack;
 use super::state::{NysKronState, Review};
+use super::step::Operands;
 use super::{review, step};
 
 /// A Burn [`Optimizer`] that takes AdamW's place, and its learning rate.
@@ -98,26 +100,18 @@ impl NysKron {
         self.ignored.total()
     }
 
-    /// One step on a parameter of `shape`, given as its stack in f32 or f64.
-    fn step_stack(
-        &self,
-        lr: f64,
-        shape: &[usize],
-        mut weights: Tensor<3>,
-        grad: Tensor<3>,
-        mut state: NysKronState,
-    ) -> (Tensor<3>, NysKronState) {
-        self.finish_review(&mut state, shape);
-        let plan = Plan::next(&mut state, Stack::of(shape), &self.config, lr);
-        if weights.dtype() == DType::F32 && is_cpu(&weights.device()) {
-            let (weights, mut state, is_ignored) = step::on_host(&plan, weights, grad, state, &self.scratch);
-            self.ignored.report(is_ignored.into(), shape, state.counts.steps);
+    /// One step on the machine that suits the parameter's device, precision and size.
+    fn step_with<const D: usize>(&self, plan: &Plan, operands: Operands<D>) -> (Tensor<D>, NysKronState) {
+        let (shape, device) = (operands.weights.dims(), operands.weights.device());
+        if working_dtype(operands.weights.dtype()) == DType::F32 && is_cpu(&device) {
+            let (weights, mut state, is_ignored) = step::on_host(plan, operands, &self.scratch);
+            self.ignored.report(is_ignored.into(), &shape, state.counts.steps);
             // A read costs no wait here, so the review is not put off.
             state.review = Review::due_if(plan.reviews && !plan.is_vector);
-            self.finish_review(&mut state, shape);
+            self.finish_review(&mut state, &shape);
             return (weights, state);
         }
-        step::on_tensors(&plan, &mut weights, grad, &mut state);
+        let (weights, mut state) = step::on_device(plan, operands);
         if plan.reviews {
             state.review = Review::Posted(review::post(&state, &self.mailbox));
         }
@@ -144,7 +138,7 @@ impl Optimizer for NysKron {
         grad: Tensor<D>,
         state: Option<NysKronState>,
     ) -> (Tensor<D>, Option<NysKronState>) {
-        let (shape, stored) = (tensor.dims(), tensor.dtype());
+        let (shape, dtype) = (tensor.dims(), tensor.dtype());
         if !(lr >= 0.0 && lr.is_finite()) || grad.dims() != shape || shape.contains(&0) {
             log::error!(
                 "NysKron skips a step: the rate is {lr}, and a {shape:?} parameter has a {:?} gradient",
@@ -152,30 +146,21 @@ impl Optimizer for NysKron {
             );
             return (tensor, state);
         }
-        let working = if stored == DType::F64 { DType::F64 } else { DType::F32 };
-        let dims = Stack::of(&shape).dims();
-        let grad = grad.inner().cast(working).reshape(dims);
+        let (stack, working) = (Stack::of(&shape), working_dtype(dtype));
+        let new_state = || NysKronState::new(stack, dtype, &tensor.device().inner());
         let mut state = match state.map(|state| state.fitted(&shape)) {
-            Some(Some(state)) if state.momentum().dtype() == working => state,
-            Some(Some(state)) => state.map(|tensor| tensor.cast(working)),
+            Some(Some(state)) if state.ignored.dtype() == working => state,
+            Some(Some(state)) => state.map(|tensor| widen(tensor, working)),
             Some(None) => {
                 log::error!("NysKron's state for a {shape:?} parameter is another model's, and starts over");
-                NysKronState::new(&grad)
+                new_state()
             }
-            None => NysKronState::new(&grad),
+            None => new_state(),
         };
-
-        let mut weights = tensor.cast(working).reshape(dims);
-        if let Some(remainder) = state.remainder.take() {
-            weights = weights + remainder;
-        }
-        let (mut weights, mut state) = self.step_stack(lr, &shape, weights, grad, state);
-        if stored != working {
-            let rounded = weights.clone().cast(stored);
-            state.remainder = Some(weights - rounded.clone().cast(working));
-            weights = rounded;
-        }
-        (weights.reshape(shape), Some(state))
+        self.finish_review(&mut state, &shape);
+        let plan = Plan::next(&mut state, stack, dtype, &self.config, lr);
+        let (weights, state) = self.step_with(&plan, Operands { weights: tensor, grad: grad.inner(), state });
+        (weights, Some(state))
     }
 
     fn to_device<const D: usize>(state: NysKronState, device: &Device) -> NysKronState {

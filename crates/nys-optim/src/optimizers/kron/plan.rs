@@ -1,9 +1,11 @@
 //! The numbers of one step: the settings, and what follows from the count of steps.
 
+use burn::tensor::DType;
 use nys_core::Seed;
 
 use super::config::NysKronConfig;
 use super::constants::{HUGE, TINY};
+use super::rounding::is_half;
 use super::shape::Stack;
 use super::state::{Counts, NysKronState, Role};
 
@@ -11,6 +13,8 @@ use super::state::{Counts, NysKronState, Role};
 const OBSERVE_EVERY: u64 = 4;
 /// They see every gradient of this many first steps, in which gradients change fastest.
 const FIRST_STEPS: u64 = 16;
+/// The seed's first two streams are those of the random bases.
+const ROUNDING_STREAM: u64 = 2;
 
 /// The gradient `g` updates two kinds of sums: `m = momentum_decay m + g`, and `v = squares_decay v + g^2`.
 /// A sum over its count is a mean, with no bias from a short history.
@@ -19,6 +23,9 @@ pub(super) struct Plan {
     pub role: Role,
     pub is_vector: bool,
     pub is_first: bool,
+    /// Whether the state's whole matrices are kept in bf16. They are for weights in half precision, but for a
+    /// vector, which is small.
+    pub has_coarse_state: bool,
     pub beta_1: f64,
     pub momentum_decay: f64,
     pub momentum_count: f64,
@@ -27,6 +34,8 @@ pub(super) struct Plan {
     /// With AMSGrad, the share of the highest `v` that is kept. It is 1, but after `beta_2` was lowered.
     pub peaks_kept: Option<f64>,
     pub epsilon: f64,
+    /// What `epsilon` is beside the root of a sum of squares.
+    pub root_floor: f64,
     pub rate: f64,
     /// The share of the weights that weight decay leaves.
     pub kept: f64,
@@ -35,6 +44,8 @@ pub(super) struct Plan {
     pub curvature_decay: f64,
     pub rank: Option<usize>,
     pub seed: Seed,
+    /// The step's number, from 1.
+    pub step: u64,
     /// Whether the tracked directions and the rows' activity see this gradient.
     pub observes: bool,
     /// Whether the step ends with a review.
@@ -42,8 +53,14 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    /// Counts a step in `state`, and returns its plan.
-    pub fn next(state: &mut NysKronState, stack: Stack, config: &NysKronConfig, lr: f64) -> Self {
+    /// Counts a step in `state`, and returns its plan. The parameter is a `stack` of `dtype`.
+    pub fn next(
+        state: &mut NysKronState,
+        stack: Stack,
+        dtype: DType,
+        config: &NysKronConfig,
+        lr: f64,
+    ) -> Self {
         let (beta_1, beta_2, old) = (config.momentum, config.beta_2, state.counts);
         // Formats 1 and 2 held the momentum decayed once more, and no count. The best guess is that they
         // had the same `beta_1`.
@@ -60,28 +77,38 @@ impl Plan {
         // A table shows within a few steps, so the interval starts at 1, and doubles.
         let interval = (1 << steps.ilog2()).min(config.refresh_interval as u64);
         let decay = lr * config.weight_decay;
+        // A smaller gradient's square is lost to underflow, so that nothing else would divide it. No gradient is
+        // larger than the upper limit, whose square is finite.
+        let epsilon = config.epsilon.clamp(TINY.sqrt(), HUGE.sqrt());
         Self {
             role: state.role,
             is_vector: stack.is_vector(),
             is_first: steps == 1,
+            has_coarse_state: is_half(dtype) && !stack.is_vector(),
             beta_1,
             momentum_decay,
             momentum_count,
             squares_decay,
             squares_count,
             peaks_kept: config.amsgrad.then_some(peaks_kept),
-            // A smaller gradient's square is lost to underflow, so that nothing else would divide it. No
-            // gradient is larger than the upper limit, whose square is finite.
-            epsilon: config.epsilon.clamp(TINY.sqrt(), HUGE.sqrt()),
+            epsilon,
+            root_floor: epsilon * squares_count.sqrt(),
             rate: lr,
             kept: if config.cautious_weight_decay { 1.0 } else { 1.0 - decay },
             cautious_decay: config.cautious_weight_decay.then_some(decay),
             curvature_decay: config.curvature_decay,
             rank: config.rank,
             seed: Seed::new(config.seed),
+            step: steps,
             observes: steps <= FIRST_STEPS || steps.is_multiple_of(OBSERVE_EVERY),
             reviews: steps.is_multiple_of(interval),
         }
+    }
+
+    /// The key to this step's rounding of the matrix called `name`.
+    pub fn rounding_key(&self, name: &str) -> u32 {
+        let step = self.seed.child(ROUNDING_STREAM).child(self.step);
+        name.bytes().fold(step, |seed, byte| seed.child(byte.into())).value() as u32
     }
 }
 

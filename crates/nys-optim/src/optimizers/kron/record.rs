@@ -41,10 +41,9 @@ impl NysKronState {
             counts,
             role: role.ok_or_else(|| fields.damaged("role"))?,
             review: Review::due_if(fields.count("review_due")? == 1),
-            remainder: fields.optional_tensor("remainder", stored.core.momentum.dims().map(Some))?,
             ignored: fields.tensor("ignored", [Some(1)])?,
             stored,
-            host_stages: None,
+            parked: None,
         })
     }
 }
@@ -106,10 +105,7 @@ impl RecordState for NysKronState {
         if let Some(count) = self.counts.momentum {
             out.push_scalar(prefix, "momentum_count", Scalar::from(count));
         }
-        out.push_tensor(prefix, "ignored", self.ignored.to_data());
-        if let Some(remainder) = &self.remainder {
-            out.push_tensor(prefix, "remainder", remainder.to_data());
-        }
+        out.push_tensor(prefix, "ignored", settled.ignored.into_data());
         settled.stored.map(|field, tensor| out.push_tensor(prefix, field.name, tensor.into_data()));
     }
 

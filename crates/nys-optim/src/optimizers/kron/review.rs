@@ -9,7 +9,7 @@ use std::sync::Arc;
 use nys_core::Result;
 
 use super::mailbox::{Letter, Mailbox};
-use super::state::{NysKronState, Review, Role};
+use super::state::{NysKronState, Parked, Review, Role};
 
 /// A matrix is a table if a gradient touches less than this share of its rows. Dead units alone seldom
 /// take a layer so low.
@@ -20,6 +20,9 @@ const SELDOM: f64 = 0.5;
 
 /// Posts what a review must read: the count of ignored gradients, and the rows' activity, if there is one.
 pub(super) fn post(state: &NysKronState, mailbox: &Mailbox) -> Arc<Letter> {
+    if let Some(Parked::Device(pack)) = &state.parked {
+        return mailbox.post(vec![pack.head()]);
+    }
     let mut wanted = vec![state.ignored.clone().reshape([1, 1, 1])];
     wanted.extend(state.stored.extras.activity.clone());
     mailbox.post(wanted)
@@ -33,11 +36,16 @@ pub(super) fn finish(state: &mut NysKronState, mailbox: &Mailbox) -> Result<u64>
         Review::Posted(letter) => letter,
     };
     let found = mailbox.collect(&letter)?;
+    let found = match &state.parked {
+        Some(Parked::Device(pack)) => &pack.read_head(&found[0]),
+        _ => found,
+    };
     if let Some(activity) = found.get(1) {
         state.role = if is_table(activity) { Role::Table } else { Role::Matrix };
     }
     let ignored = found[0][0] as u64;
     if ignored > 0 {
+        state.settle();
         state.ignored = state.ignored.zeros_like();
     }
     Ok(ignored)

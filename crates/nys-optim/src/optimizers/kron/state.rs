@@ -2,15 +2,18 @@
 
 use std::sync::Arc;
 
-use burn::tensor::Tensor;
+use burn::tensor::{DType, Device, Tensor};
 
 use super::machine::host::Matrix;
 use super::mailbox::Letter;
+use super::pack::Pack;
+use super::rounding::{is_half, working_dtype};
 use super::shape::{Stack, first_axis_by_the_rest};
 use super::stored::{Stages, Stored};
 
 /// What [`NysKron`](crate::NysKron) keeps for one parameter: its momentum, and either Adam's squares or a few
-/// vectors for each side of a matrix. It is f32, or f64 for an f64 parameter.
+/// vectors for each side of a matrix. It is f32, or f64 for an f64 parameter. For a matrix or table in half
+/// precision, what has an entry for each weight is bf16.
 #[derive(Debug, Clone)]
 pub struct NysKronState {
     pub(super) counts: Counts,
@@ -19,13 +22,22 @@ pub struct NysKronState {
     pub(super) review: Review,
     /// Each is a stack, `[matrices, _, _]`.
     pub(super) stored: Stored<Tensor<3>>,
-    /// Between steps on the host, these stand for the stages in `stored`. To make so many small tensors at
-    /// each step would take as long as a small matrix's arithmetic.
-    pub(super) host_stages: Option<Box<Stages<Matrix>>>,
-    /// What rounding to half precision took from the parameter, `[matrices, rows, columns]`.
-    pub(super) remainder: Option<Tensor<3>>,
+    /// Small matrices that stay in a machine's own form between steps, in place of those in `stored`.
+    pub(super) parked: Option<Parked>,
     /// The gradients that a device ignored and that are not yet reported, `[1]`.
     pub(super) ignored: Tensor<1>,
+}
+
+/// To make a tensor of each small matrix at each step would take as long as a small parameter's arithmetic.
+#[derive(Debug, Clone)]
+pub(super) enum Parked {
+    Host(Box<Stages<Matrix>>),
+    /// It stands for `ignored` too.
+    #[cfg_attr(
+        not(any(feature = "wgpu", feature = "cuda", feature = "rocm")),
+        expect(dead_code, reason = "only the GPU's kernels make one")
+    )]
+    Device(Box<Pack>),
 }
 
 /// How much a state has seen.
@@ -70,10 +82,15 @@ impl Review {
 }
 
 impl NysKronState {
-    /// The state before the first step on `grad`, `[matrices, rows, columns]`.
-    pub(super) fn new(grad: &Tensor<3>) -> Self {
-        let counts = Counts { steps: 0, momentum: Some(0.0), squares: 0.0 };
-        Self::of_adam(counts, grad.zeros_like(), grad.zeros_like())
+    /// The state before the first step on a `stack` of `dtype`.
+    pub(super) fn new(stack: Stack, dtype: DType, device: &Device) -> Self {
+        let zeros = || {
+            // The first step makes bf16 matrices of its own. Until then, one zero stands for all.
+            let dims = if is_half(dtype) && !stack.is_vector() { [1; 3] } else { stack.dims() };
+            let zeros = Tensor::zeros(dims, (device, working_dtype(dtype)));
+            if dims == stack.dims() { zeros } else { zeros.expand(stack.dims()) }
+        };
+        Self::of_adam(Counts { steps: 0, momentum: Some(0.0), squares: 0.0 }, zeros(), zeros())
     }
 
     /// A state with Adam's two sums, and nothing else.
@@ -82,10 +99,9 @@ impl NysKronState {
             counts,
             role: Role::Plain,
             review: Review::None,
-            ignored: Tensor::zeros([1], (&momentum.device(), momentum.dtype())),
+            ignored: Tensor::zeros([1], (&momentum.device(), working_dtype(momentum.dtype()))),
             stored: Stored::new(momentum, squares),
-            host_stages: None,
-            remainder: None,
+            parked: None,
         }
     }
 
@@ -102,9 +118,10 @@ impl NysKronState {
             let [rows, columns] = first_axis_by_the_rest(shape);
             let squares =
                 self.stored.extras.squares.filter(|squares| squares.dims() == [1, rows, columns])?;
+            let remainder = self.stored.extras.remainder.map(|remainder| remainder.reshape(dims));
             self.stored = Stored::new(self.stored.core.momentum.reshape(dims), squares.reshape(dims));
+            self.stored.extras.remainder = remainder;
             self.role = Role::Plain;
-            self.remainder = self.remainder.map(|remainder| remainder.reshape(dims));
         }
         if stack.is_vector() {
             // Earlier formats may say otherwise.
@@ -113,11 +130,15 @@ impl NysKronState {
         Some(self)
     }
 
-    /// Moves the host's stages into `stored`.
+    /// Makes tensors of what is parked.
     pub(super) fn settle(&mut self) {
-        if let Some(stages) = self.host_stages.take() {
-            let device = self.momentum().device();
-            self.stored.stages = Some(Box::new(stages.map(|matrix| matrix.restore(&device))));
+        match self.parked.take() {
+            Some(Parked::Host(stages)) => {
+                let device = self.momentum().device();
+                self.stored.stages = Some(Box::new(stages.map(|matrix| matrix.restore(&device))));
+            }
+            Some(Parked::Device(pack)) => self.ignored = pack.unpack(&mut self.stored),
+            None => {}
         }
     }
 
@@ -127,7 +148,6 @@ impl NysKronState {
         Self {
             review: Review::due_if(self.review.is_pending()),
             stored: self.stored.map(|_, tensor| change(tensor)),
-            remainder: self.remainder.map(&change),
             ignored: change(self.ignored.reshape([1, 1, 1])).reshape([1]),
             ..self
         }

@@ -24,6 +24,13 @@ pub(super) struct Field {
     pub shape: [Extent; 2],
 }
 
+impl Field {
+    /// Whether it has an entry for each weight.
+    pub fn is_whole(self) -> bool {
+        self.shape == [Extent::Rows, Extent::Columns]
+    }
+}
+
 /// Declares a struct of matrices, each with its shape.
 macro_rules! matrices {
     ($(#[$doc:meta])* $group:ident { $($(#[$field_doc:meta])* $field:ident: [$rows:ident, $columns:ident],)* }) => {
@@ -63,6 +70,8 @@ matrices! {
         activity: [One, Rows],
         /// How many times the rate this takes while it is a table. Without it, that is 1.
         table_rate: [One, One],
+        /// What formats 1 to 3 kept of a half-precision weight beside it. The next step adds it to the weight.
+        remainder: [Rows, Columns],
     }
 }
 
@@ -107,14 +116,20 @@ impl<T> Stored<T> {
         }
     }
 
-    /// Applies `change` to every matrix.
+    /// Applies `change` to every matrix, until it fails.
+    pub fn try_map<U, E>(self, mut change: impl FnMut(Field, T) -> Result<U, E>) -> Result<Stored<U>, E> {
+        Ok(Stored {
+            core: self.core.try_map(&mut change)?,
+            extras: self
+                .extras
+                .try_map(&mut |field, matrix| matrix.map(|it| change(field, it)).transpose())?,
+            stages: self.stages.map(|stages| stages.try_map(&mut change).map(Box::new)).transpose()?,
+        })
+    }
+
     pub fn map<U>(self, mut change: impl FnMut(Field, T) -> U) -> Stored<U> {
-        let mut change = |field, matrix| Ok::<U, Infallible>(change(field, matrix));
-        let Ok(core) = self.core.try_map(&mut change);
-        let Ok(extras) =
-            self.extras.try_map(&mut |field, matrix| matrix.map(|it| change(field, it)).transpose());
-        let Ok(stages) = self.stages.map(|stages| stages.try_map(&mut change).map(Box::new)).transpose();
-        Stored { core, extras, stages }
+        let Ok(stored) = self.try_map(|field, matrix| Ok::<U, Infallible>(change(field, matrix)));
+        stored
     }
 }
 

@@ -29,7 +29,9 @@ pub(super) fn read(fields: &mut Fields) -> Result<NysKronState> {
     let momentum: Tensor<3> = momentum.unsqueeze();
     let state = |role, squares, squares_count| {
         let counts = Counts { steps, momentum: None, squares: squares_count };
-        NysKronState { role, remainder, ..NysKronState::of_adam(counts, momentum.clone(), squares) }
+        let mut state = NysKronState::of_adam(counts, momentum.clone(), squares);
+        state.stored.extras.remainder = remainder;
+        NysKronState { role, ..state }
     };
     if rows == 1 {
         let squares = fields.tensor("energy", whole)?.unsqueeze() / (1.0 - VECTOR_DECAY);

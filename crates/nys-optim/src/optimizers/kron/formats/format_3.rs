@@ -16,12 +16,12 @@ pub(super) fn read(format: u64, fields: &mut Fields) -> Result<NysKronState> {
     let whole @ [matrices, rows, _] = momentum.dims().map(Some);
     let mut state = NysKronState::of_adam(counts, momentum, fields.tensor("squares", whole)?);
     state.stored.extras.peaks = fields.optional_tensor("peaks", whole)?;
+    state.stored.extras.remainder = fields.optional_tensor("remainder", whole)?;
     state.stored.extras.activity =
         Some(fields.tensor("activity", [matrices, rows, Some(1)])?.reshape([0, 1, -1]));
     Ok(NysKronState {
         role: if fields.count("whitened")? == 1 { Role::Matrix } else { Role::Plain },
         review: Review::due_if(format > 2 && fields.count("review_due")? == 1),
-        remainder: fields.optional_tensor("remainder", whole)?,
         ignored: fields.tensor("ignored", [Some(1)])?,
         ..state
     })

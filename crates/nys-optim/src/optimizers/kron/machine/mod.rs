@@ -1,10 +1,13 @@
 //! The three primitives that NysKron's rule is written in, and the machines that carry them out.
 //!
-//! A machine knows nothing of the rule. `tensors` runs on any device, and `host` on a CPU's own buffers.
+//! A machine knows nothing of the rule. `tensors` runs on any device, `host` on a CPU's own buffers, and
+//! `cube` on a GPU.
 //!
 //! Every matrix here is a stack of matrices, which are treated apart. Shapes leave the stack's axis out. A
 //! *thin* matrix is `[rank, side]`: a few vectors, each as long as one side of a parameter.
 
+#[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
+pub(super) mod cube;
 pub(super) mod host;
 mod lane;
 pub(super) mod tensors;
@@ -12,7 +15,7 @@ pub(super) mod tensors;
 pub(super) use lane::Lane;
 
 /// One side of a matrix. A vector along `Rows` has one entry for each row.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Side {
     Rows,
     Columns,
@@ -26,12 +29,14 @@ pub(super) enum Source<'a, T> {
     Number(f64),
     /// Its row's entry of a `[1, rows]` matrix.
     EachRow(&'a T),
+    /// Its column's entry of a `[1, columns]` matrix.
+    EachColumn(&'a T),
     /// That entry of `A' B`, for thin `A` along the rows and `B` along the columns.
     Product(&'a T, &'a T),
 }
 
 /// How a sweep adds up one of its formula's terms.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Sum {
     /// One sum for each row, or for each column: `[1, side]`.
     Each(Side),

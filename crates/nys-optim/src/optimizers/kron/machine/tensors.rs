@@ -68,7 +68,7 @@ impl<'a> Machine for &'a Tensors {
         formula: impl Fn([Value<'a>; C], [Value<'a>; R]) -> ([Value<'a>; C], [Value<'a>; S]) + Copy + Sync,
     ) -> [Tensor<3>; S] {
         let read = read.map(|source| match source {
-            Source::Of(matrix) => matrix.clone(),
+            Source::Of(matrix) | Source::EachColumn(matrix) => matrix.clone(),
             Source::Number(number) => Tensor::full([1, 1, 1], number, (&self.device, self.dtype)),
             Source::EachRow(vector) => turned(vector.clone()),
             Source::Product(left, right) if left.dims()[ROWS] == 1 => turned(left.clone()) * right.clone(),

@@ -51,7 +51,7 @@ pub(super) fn step<M: Machine>(
     extras: &mut Extras<Option<M::Matrix>>,
 ) {
     let Plan { momentum_decay, squares_decay, kept, .. } = *plan;
-    let epsilon = plan.epsilon * plan.squares_count.sqrt();
+    let epsilon = plan.root_floor;
     let rate = plan.rate * plan.squares_count.sqrt() / plan.momentum_count;
     note_squares(machine, plan, extras, [Of(grad), Number(1.0)]);
     let Extras { squares, peaks, table_rate, .. } = extras;
@@ -121,7 +121,7 @@ pub(super) fn damp_to_peaks<M: Machine>(
     extras: &Extras<Option<M::Matrix>>,
 ) {
     let (Some(squares), Some(peaks)) = (&extras.squares, &extras.peaks) else { return };
-    let epsilon = plan.epsilon * plan.squares_count.sqrt();
+    let epsilon = plan.root_floor;
     let read = [Of(squares), Of(peaks)];
     [update.energy] = machine.sweep(
         [&mut update.entries],

@@ -21,8 +21,21 @@ const FIRST_TURNS: usize = 3;
 const KNOWN_GRADIENTS: f64 = 2.0;
 
 /// Afterwards `stored` has stages if the role is a matrix's, and whole squares if it is not, or for AMSGrad.
-pub(super) fn fit<M: Machine>(machine: &M, plan: &Plan, weights: &M::Matrix, stored: &mut Stored<M::Matrix>) {
+pub(super) fn fit<M: Machine>(
+    machine: &M,
+    plan: &Plan,
+    weights: &mut M::Matrix,
+    stored: &mut Stored<M::Matrix>,
+) {
     let Stored { core, extras, stages } = stored;
+    if let Some(remainder) = extras.remainder.take() {
+        machine.update(
+            weights,
+            [Of(&remainder)],
+            #[inline(always)]
+            |weight, [remainder]| weight + remainder,
+        );
+    }
     let shape = machine.shape(weights);
     if !plan.is_vector {
         extras.activity.get_or_insert_with(|| machine.zeros([1, shape[0]]));

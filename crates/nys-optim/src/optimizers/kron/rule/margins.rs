@@ -3,7 +3,7 @@
 use super::Sides;
 use super::adam::add_to;
 use crate::optimizers::kron::constants::TINY;
-use crate::optimizers::kron::machine::Source::Of;
+use crate::optimizers::kron::machine::Source::{self, Of};
 use crate::optimizers::kron::machine::{Lane, Machine, Sum};
 use crate::optimizers::kron::plan::Plan;
 
@@ -11,35 +11,56 @@ use crate::optimizers::kron::plan::Plan;
 /// of two scales finite.
 const LEAST_SHARE: f64 = 1e-12;
 
-/// Adds one gradient's squares to the `margins`, and returns the scales whose product is `factor` over each
-/// entry's root mean square.
+/// One over each root mean square on the short side. An entry's scale is that times its place's on the long.
+pub(super) struct ShortScales<T> {
+    /// `[1, short]`.
+    pub scales: T,
+    /// The mean of that side's margin, `[1, 1]`.
+    mean: T,
+}
+
+/// Adds one gradient's squares to the short side's `margin`, and returns its scales times `factor`.
 ///
-/// Every pair has the short side first. `fresh` holds the sums of those squares for each place on a side.
-pub(super) fn scales<M: Machine>(
+/// `fresh` holds the sum of those squares for each place, before the gradient is multiplied by `scale`.
+pub(super) fn short_scales<M: Machine>(
     machine: &M,
     plan: &Plan,
     sides: Sides,
-    margins: [&mut M::Matrix; 2],
-    fresh: [M::Matrix; 2],
+    margin: &mut M::Matrix,
+    mut fresh: M::Matrix,
+    scale: Source<M::Matrix>,
     factor: f64,
-) -> [M::Matrix; 2] {
-    let ([short, long], [mut short_scales, mut long_scales]) = (margins, fresh);
+) -> ShortScales<M::Matrix> {
     let (per_short, per_long) = (1.0 / sides.short_length as f64, 1.0 / sides.long_length as f64);
-    let (decay, floor) = (plan.squares_decay, plan.epsilon.powi(2) * plan.squares_count);
+    let (decay, floor) = (plan.squares_decay, plan.root_floor.powi(2));
     let factor = factor * plan.squares_count.sqrt();
     let [mean] = machine.sweep(
-        [short, &mut short_scales],
-        [],
+        [margin, &mut fresh],
+        [scale],
         [Sum::All],
         #[inline(always)]
-        move |[sum, fresh], []| {
-            let sum = add_to(sum, decay, fresh * per_long);
+        move |[sum, fresh], [scale]| {
+            let sum = add_to(sum, decay, fresh * scale * scale * per_long);
             ([sum, (sum + floor).sqrt().recip() * factor], [sum * per_short])
         },
     );
+    ShortScales { scales: fresh, mean }
+}
+
+/// Adds the sums of squares in `fresh` to the long side's `margin`, and returns the scales that go with `short`.
+pub(super) fn long_scales<M: Machine>(
+    machine: &M,
+    plan: &Plan,
+    sides: Sides,
+    margin: &mut M::Matrix,
+    mut fresh: M::Matrix,
+    short: &ShortScales<M::Matrix>,
+) -> M::Matrix {
+    let per_short = 1.0 / sides.short_length as f64;
+    let (decay, floor) = (plan.squares_decay, plan.root_floor.powi(2));
     machine.sweep(
-        [long, &mut long_scales],
-        [Of(&mean)],
+        [margin, &mut fresh],
+        [Of(&short.mean)],
         [],
         #[inline(always)]
         move |[sum, fresh], [mean]| {
@@ -48,7 +69,7 @@ pub(super) fn scales<M: Machine>(
             ([sum, share.at_least(LEAST_SHARE).sqrt().recip()], [])
         },
     );
-    [short_scales, long_scales]
+    fresh
 }
 
 /// The margins of whole `squares`.

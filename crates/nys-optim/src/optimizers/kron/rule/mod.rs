@@ -18,10 +18,20 @@ use super::constants::TINY;
 use super::machine::Source::{self, Number, Of};
 use super::machine::{Lane, Machine, Side, Sum};
 use super::plan::Plan;
+use super::state::Role;
 use super::stored::Stored;
 
 /// The decay of a row's activity at each observation: a table shows within some 40 steps.
 const ACTIVITY_DECAY: f64 = 0.8;
+
+/// A gradient, and the sums of its squares.
+pub(super) struct Gradient<T> {
+    pub entries: T,
+    /// The sum of all, `[1, 1]`.
+    pub energy: T,
+    /// For a matrix, one sum for each place on its short side, `[1, short]`.
+    pub energy_by_short: Option<T>,
+}
 
 /// The first stage's update of a matrix.
 struct Update<T> {
@@ -52,22 +62,54 @@ impl Sides {
     fn product<'a, T>(self, short: &'a T, long: &'a T) -> Source<'a, T> {
         if self.short == Side::Rows { Source::Product(short, long) } else { Source::Product(long, short) }
     }
+
+    /// The matrix that repeats a `vector` of the short side all along the long one.
+    fn each_short<T>(self, vector: &T) -> Source<'_, T> {
+        if self.short == Side::Rows { Source::EachRow(vector) } else { Source::EachColumn(vector) }
+    }
 }
 
-/// Moves `weights` by one step. `grad` is finite, and `energy` is its squared norm, `[1, 1]`.
+/// Adds up the squares of a gradient's `entries`. If they are not finite, the caller sets all three to zero.
+pub(super) fn measure<M: Machine>(machine: &M, plan: &Plan, entries: M::Matrix) -> Gradient<M::Matrix> {
+    if plan.role != Role::Matrix {
+        let energy = machine.sum(
+            [Of(&entries)],
+            Sum::All,
+            #[inline(always)]
+            |[entry]| entry.square(),
+        );
+        return Gradient { entries, energy, energy_by_short: None };
+    }
+    let by_short = machine.sum(
+        [Of(&entries)],
+        Sum::Each(Sides::of(machine.shape(&entries)).short),
+        #[inline(always)]
+        |[entry]| entry.square(),
+    );
+    let energy = machine.sum(
+        [Of(&by_short)],
+        Sum::All,
+        #[inline(always)]
+        |[energy]| energy,
+    );
+    Gradient { entries, energy, energy_by_short: Some(by_short) }
+}
+
+/// Moves `weights` by one step on a finite `gradient`.
 pub(super) fn step<M: Machine>(
     machine: &M,
     plan: &Plan,
     weights: &mut M::Matrix,
-    [grad, energy]: [M::Matrix; 2],
+    gradient: Gradient<M::Matrix>,
     stored: &mut Stored<M::Matrix>,
 ) {
+    let Gradient { entries: grad, energy, energy_by_short } = gradient;
     fitting::fit(machine, plan, weights, stored);
     let Stored { core, extras, stages } = stored;
     if let (true, Some(activity)) = (plan.observes, &mut extras.activity) {
         note_touched_rows(machine, activity, &grad);
     }
-    let Some(stages) = stages else {
+    let (Some(stages), Some(energy_by_short)) = (stages, energy_by_short) else {
         adam::decay_cautiously(machine, plan, weights, &core.momentum, [Of(&grad), Number(1.0)]);
         return adam::step(machine, plan, weights, &grad, &mut core.momentum, extras);
     };
@@ -79,6 +121,7 @@ pub(super) fn step<M: Machine>(
     if plan.observes {
         tracking::turn(machine, plan.curvature_decay, sides, &grad, Of(&scale), stages);
     }
+    let grad = [grad, energy_by_short];
     let mut update = rotated::update(machine, plan, sides, grad, &scale, &mut core.momentum, stages);
     adam::damp_to_peaks(machine, plan, &mut update, extras);
     sketch::even_out_and_apply(machine, plan, sides, weights, &update, stages);

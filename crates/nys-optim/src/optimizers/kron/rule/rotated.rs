@@ -5,8 +5,9 @@
 //! both stages would turn down. So each gives way as far as the gradient is steady.
 
 use super::adam::add_to;
-use super::{Sides, Update, margins};
-use crate::optimizers::kron::machine::Source::Of;
+use super::margins::{long_scales, short_scales};
+use super::{Sides, Update};
+use crate::optimizers::kron::machine::Source::{Number, Of};
 use crate::optimizers::kron::machine::{Lane, Machine, Sum};
 use crate::optimizers::kron::plan::Plan;
 use crate::optimizers::kron::stored::Stages;
@@ -16,6 +17,8 @@ use crate::optimizers::kron::stored::Stages;
 const STEADY: f64 = 0.5;
 /// The rest counts as having at least this share of the gradient's squares. Less is the directions' rounding.
 const LEAST_REST: f64 = 1e-8;
+/// The same where the momentum is in bf16: the square of its relative rounding, `2^-8`.
+const LEAST_COARSE_REST: f64 = 1.5e-5;
 /// Where an entry `p` of the plain update is much smaller than this, the stage's is no longer than `p`. So a
 /// weight stops when its own momentum dies, as a pruned one's does. The limit, `p + p^2 / FADED`, hardly touches
 /// live entries, which are about 0.3.
@@ -25,11 +28,12 @@ const FADED: f64 = 1e-3;
 const LARGEST_PLAIN: f64 = 1e3;
 
 /// Adds `grad` times `scale` to the momentum and the squares, and returns the update in its buffer.
+/// `whole_by_short` holds the sums of its squares.
 pub(super) fn update<M: Machine>(
     machine: &M,
     plan: &Plan,
     sides: Sides,
-    mut grad: M::Matrix,
+    [mut grad, whole_by_short]: [M::Matrix; 2],
     scale: &M::Matrix,
     momentum: &mut M::Matrix,
     stages: &mut Stages<M::Matrix>,
@@ -37,49 +41,38 @@ pub(super) fn update<M: Machine>(
     let Stages { whole_short, whole_long, rest_short, rest_long, directions, squares_along, .. } = stages;
     let Plan { beta_1, momentum_decay, squares_decay, .. } = *plan;
     let mut along = machine.project(&grad, directions, sides.long);
+    let whole = short_scales(machine, plan, sides, whole_short, whole_by_short, Of(scale), 1.0);
 
     // Nesterov's mean looks one step ahead, as if the next gradient were this one.
     let to_mean = 1.0 / (beta_1 * plan.momentum_count + 1.0);
+    let least_rest = if plan.has_coarse_state { LEAST_COARSE_REST } else { LEAST_REST };
     let [short, long] = [Sum::Each(sides.short), Sum::Each(sides.long)];
-    let read = [sides.product(&along, directions), Of(scale)];
-    let [whole_by_short, whole_by_long, rest_by_short, rest_by_long] = machine.sweep(
+    let read = [sides.product(&along, directions), Of(scale), sides.each_short(&whole.scales)];
+    let [whole_by_long, plain_by_long, rest_by_short, rest_by_long] = machine.sweep(
         [&mut grad, momentum],
         read,
-        [short, long, short, long],
+        [long, long, short, long],
         #[inline(always)]
-        move |[grad, momentum], [tracked, scale]| {
+        move |[grad, momentum], [tracked, scale, short_scale]| {
             let (grad, tracked) = (grad * scale, tracked * scale);
             let momentum = add_to(momentum, momentum_decay, grad);
             let mean = (momentum * beta_1 + grad) * to_mean;
             let whole = grad.square();
-            let rest = (grad - tracked).square() + whole * LEAST_REST;
-            ([mean, momentum], [whole, whole, rest, rest])
+            let rest = (grad - tracked).square() + whole * least_rest;
+            ([mean, momentum], [whole, (mean * short_scale).square(), rest, rest])
         },
     );
     let mut mean = grad;
 
     // The rest has fewer dimensions than entries, and so more in each.
     let rest_share = 1.0 - machine.shape(directions)[0] as f64 / sides.long_length as f64;
-    let whole = margins::scales(
-        machine,
-        plan,
-        sides,
-        [whole_short, whole_long],
-        [whole_by_short, whole_by_long],
-        1.0,
-    );
-    let rest = margins::scales(
-        machine,
-        plan,
-        sides,
-        [rest_short, rest_long],
-        [rest_by_short, rest_by_long],
-        rest_share.sqrt(),
-    );
-    let steadiness = steadiness(machine, plan, sides, &mean, &whole);
+    let rest = short_scales(machine, plan, sides, rest_short, rest_by_short, Number(1.0), rest_share.sqrt());
+    let whole_long_scales = long_scales(machine, plan, sides, whole_long, whole_by_long, &whole);
+    let rest_long_scales = long_scales(machine, plan, sides, rest_long, rest_by_long, &rest);
+    let steadiness = steadiness(machine, plan, sides, &plain_by_long, &whole_long_scales);
 
     let lead = machine.project(&mean, directions, sides.long);
-    let (root_count, epsilon) = (plan.squares_count.sqrt(), plan.epsilon * plan.squares_count.sqrt());
+    let (root_count, epsilon) = (plan.squares_count.sqrt(), plan.root_floor);
     machine.sweep(
         [squares_along, &mut along],
         [Of(&lead), Of(scale)],
@@ -95,8 +88,8 @@ pub(super) fn update<M: Machine>(
     let read = [
         sides.product(&update_along, directions),
         sides.product(&lead, directions),
-        sides.product(&rest[0], &rest[1]),
-        sides.product(&whole[0], &whole[1]),
+        sides.product(&rest.scales, &rest_long_scales),
+        sides.product(&whole.scales, &whole_long_scales),
         Of(&steadiness),
     ];
     let [energy] = machine.sweep(
@@ -117,23 +110,24 @@ pub(super) fn update<M: Machine>(
 
 /// The plain update's mean square is 1 if gradients never change, and much less if they are noise. This says
 /// where it lies between the two, from 0 for noise to 1 for [`STEADY`] or more.
+///
+/// `energies` holds that update's sums of squares along the long side, before that side's `scales`.
 fn steadiness<M: Machine>(
     machine: &M,
     plan: &Plan,
     sides: Sides,
-    mean: &M::Matrix,
-    scales: &[M::Matrix; 2],
+    energies: &M::Matrix,
+    scales: &M::Matrix,
 ) -> M::Matrix {
     let beta = plan.beta_1;
     let noise_level = (1.0 - beta).powi(2) * ((1.0 + beta).powi(2) + beta.powi(4) / (1.0 - beta * beta));
     let slope = 1.0 / (STEADY * (1.0 - noise_level)).max(f32::EPSILON.into());
     let per_entry = 1.0 / (sides.short_length * sides.long_length) as f64;
-    let read = [Of(mean), sides.product(&scales[0], &scales[1])];
     let mut steadiness = machine.sum(
-        read,
+        [Of(energies), Of(scales)],
         Sum::All,
         #[inline(always)]
-        |[mean, scale]| (mean * scale).square(),
+        |[energy, scale]| energy * scale.square(),
     );
     machine.update(
         &mut steadiness,

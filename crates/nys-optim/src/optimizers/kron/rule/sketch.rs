@@ -39,34 +39,50 @@ pub(super) fn even_out_and_apply<M: Machine>(
     let mut right = machine.project(update, &stages.test_vectors, sides.short);
     machine.orthonormalise(&mut right, LEAST_NEW);
     let mut left = machine.project(update, &right, sides.long);
-    let [values, sketched] = machine.sweep(
-        [],
+    let values = machine.sum(
         [Of(&left)],
-        [Sum::Each(Side::Rows), Sum::All],
+        Sum::Each(Side::Rows),
         #[inline(always)]
-        |[], [left]| ([], [left.square(), left.square()]),
+        |[left]| left.square(),
+    );
+    let sketched = machine.sum(
+        [Of(&values)],
+        Sum::All,
+        #[inline(always)]
+        |[value]| value,
     );
 
     // The level is the mean of the squared singular values that the sketch leaves out.
     let left_out = sides.short_length - machine.shape(&left)[0];
     let per_left_out = if left_out == 0 { 0.0 } else { 1.0 / left_out as f64 };
-    let read = [EachRow(&values), Of(&sketched), Of(energy), Of(&stages.first_vectors)];
     let lowest = LOWEST_LEVEL.max(LOWEST_NARROW_LEVEL / sides.short_length as f64);
-    let [mut stretch] = machine.sweep(
-        [&mut left, &mut stages.test_vectors],
-        read,
-        [Sum::All],
+    let mut level = sketched.clone();
+    machine.update(
+        &mut level,
+        [Of(energy)],
         #[inline(always)]
-        move |[left, _], [value, sketched, energy, first]| {
-            let level = ((energy - sketched) * per_left_out).max(sketched * lowest) + TINY;
+        move |sketched, [energy]| ((energy - sketched) * per_left_out).max(sketched * lowest) + TINY,
+    );
+    machine.sweep(
+        [&mut left, &mut stages.test_vectors],
+        [EachRow(&values), Of(&level), Of(&sketched), Of(&stages.first_vectors)],
+        [],
+        #[inline(always)]
+        |[left, _], [value, level, sketched, first]| {
             let kept = left * (level / value.max(level)).sqrt();
             let test_vector = left / (value + sketched * FAINT + TINY).sqrt() + first * FIRST_SHARE;
-            ([kept - left, test_vector], [kept.square()])
+            ([kept - left, test_vector], [])
         },
     );
     let cuts = left;
 
     // The stretch brings the cut update back to the energy that it had.
+    let mut stretch = machine.sum(
+        [Of(&values), Of(&level)],
+        Sum::All,
+        #[inline(always)]
+        |[value, level]| value.min(level),
+    );
     machine.update(
         &mut stretch,
         [Of(&sketched), Of(energy)],

@@ -6,6 +6,7 @@ use burn::tensor::{DType, Device, Tensor, TensorData};
 use nys_core::internal::host::Buffer;
 
 use super::memory::{LINE, line_start};
+use crate::optimizers::kron::rounding::{is_half, round_values};
 
 /// f32 matrices of one shape, one after the other, each laid out by rows.
 #[derive(Debug, Clone)]
@@ -35,10 +36,10 @@ impl Matrix {
         Self { values: Values::Own(values, start..start + length), rows, columns }
     }
 
-    /// Takes over the buffer of an f32 tensor of a CPU backend.
+    /// Takes over the buffer of a CPU backend's tensor, once that is f32.
     pub fn take(stack: Tensor<3>) -> Self {
         let [_, rows, columns] = stack.dims();
-        Self { values: Values::Taken(Buffer::take(stack)), rows, columns }
+        Self { values: Values::Taken(Buffer::take(stack.cast(DType::F32))), rows, columns }
     }
 
     /// The stack as a tensor. A buffer that was taken goes back as it is.
@@ -49,6 +50,15 @@ impl Matrix {
         let values = self.values().to_vec();
         let shape = [values.len() / (self.rows * self.columns), self.rows, self.columns];
         Tensor::from_data(TensorData::new(values, shape), (device, DType::F32))
+    }
+
+    /// The stack as a tensor of `dtype`. To half precision it is rounded at random, by `key`.
+    pub fn restore_as(self, dtype: DType, key: impl FnOnce() -> u32, device: &Device) -> Tensor<3> {
+        if !is_half(dtype) {
+            return self.restore(device).cast(dtype);
+        }
+        let shape = [self.values().len() / (self.rows * self.columns), self.rows, self.columns];
+        Tensor::from_data(round_values(self.values(), shape, dtype, key()), (device, dtype))
     }
 
     /// The entries of the whole stack.

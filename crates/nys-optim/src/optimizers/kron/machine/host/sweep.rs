@@ -28,6 +28,7 @@ enum Input<'a> {
     Entries(&'a [f32]),
     Number(f32),
     EachRow(&'a [f32]),
+    EachColumn(&'a [f32]),
     Product { left: &'a [f32], right: &'a [f32], rank: usize },
 }
 
@@ -38,6 +39,7 @@ impl<'a> Input<'a> {
             Source::Of(number) => Self::Number(number.part(index)[0]),
             Source::Number(number) => Self::Number(number as f32),
             Source::EachRow(vector) => Self::EachRow(vector.part(index)),
+            Source::EachColumn(vector) => Self::EachColumn(vector.part(index)),
             Source::Product(left, right) => {
                 Self::Product { left: left.part(index), right: right.part(index), rank: left.rows }
             }
@@ -188,7 +190,10 @@ impl<V: Simd, const R: usize, const S: usize> Sweep<'_, V, R, S> {
         match input {
             Input::Entries(entries) => return &entries[first * columns..][..rows * columns],
             Input::Number(number) if is_first_tile => fill(simd, &mut tile[..rows * columns], number),
-            Input::Number(_) => {}
+            Input::EachColumn(values) if is_first_tile => {
+                tile.chunks_exact_mut(columns).take(rows).for_each(|row| row.copy_from_slice(values));
+            }
+            Input::Number(_) | Input::EachColumn(_) => {}
             Input::EachRow(values) => {
                 for (row, &value) in values[first..][..rows].iter().enumerate() {
                     fill(simd, &mut tile[row * columns..][..columns], value);

@@ -1,0 +1,86 @@
+//! What a device allows a kernel.
+
+use burn::backend::DispatchDevice;
+use burn::tensor::Device;
+
+use super::formula::Node;
+use super::kernel::{Load, Pass, STRIP, Step, THREADS, TILE_LENGTH};
+use super::program::Launch;
+use crate::optimizers::kron::pack::LANES;
+
+/// Mesa's software Vulkan silently ends a shader's loops after this many turns in all. It cannot be told from a
+/// GPU, so every device is held to it.
+const MOST_TURNS: usize = 65_535;
+/// The kernels' indices have 32 bits. This leaves room for padding.
+const MOST_ENTRIES: usize = 1 << 30;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Limits {
+    bindings: usize,
+    shared_bytes: usize,
+    matrices: usize,
+    buffer_bytes: u64,
+}
+
+impl Limits {
+    /// Those of `device`, or `None` if it can run none of the kernels.
+    pub fn of(device: &Device) -> Option<Self> {
+        #[allow(irrefutable_let_patterns, reason = "a build may have no other backend")]
+        let DispatchDevice::Cube(device) = device.as_dispatch() else { return None };
+        let client = device.client();
+        let (hardware, memory) = (&client.properties().hardware, &client.properties().memory);
+        let threads = hardware.max_units_per_cube.min(hardware.max_cube_dim.0) as usize;
+        // Burn's `cpu` runtime, which alone counts its cores, has no barrier for global memory.
+        (hardware.num_cpu_cores.is_none() && threads >= THREADS).then_some(Self {
+            bindings: hardware.max_bindings as usize,
+            shared_bytes: hardware.max_shared_memory_size,
+            matrices: hardware.max_cube_count.1 as usize,
+            buffer_bytes: memory.max_page_size,
+        })
+    }
+
+    pub fn allow_launch(&self, launch: &Launch, matrices: usize) -> bool {
+        launch.bindings.len() <= self.bindings
+            && launch.shared_bytes() <= self.shared_bytes
+            && matrices <= self.matrices
+            && turns(launch) <= MOST_TURNS
+    }
+
+    /// Whether a tensor may have so many `entries`, of `size` bytes each.
+    pub fn allow_tensor(&self, entries: usize, size: usize) -> bool {
+        entries <= MOST_ENTRIES && (entries * size) as u64 <= self.buffer_bytes
+    }
+}
+
+/// An upper bound on the turns of all loops of one thread.
+fn turns(launch: &Launch) -> usize {
+    let of_step = |step: &Step| match step {
+        Step::Pass(pass) => pass_turns(pass, launch),
+        Step::Orthonormalise { thin, .. } => {
+            let (rank, pieces) = (launch.words[thin.rows], launch.words[thin.pitch].div_ceil(THREADS) + 1);
+            (rank + 1) * (rank.div_ceil(LANES) + 2) * (2 * pieces + 3 * STRIP)
+        }
+    };
+    launch.kernel.steps.iter().map(of_step).sum()
+}
+
+fn pass_turns(pass: &Pass, launch: &Launch) -> usize {
+    let (outer_side, shape) = (pass.tiling.outer(), pass.tiling.shape());
+    let length = |axis: usize| launch.words[pass.domain[axis]];
+    let outer_length =
+        if pass.is_split { launch.words[launch.kernel.strip_width] } else { length(outer_side.axis()) };
+    let outer = outer_length.div_ceil(shape[outer_side.axis()]);
+    let inner = length(outer_side.other().axis()).div_ceil(shape[outer_side.other().axis()]);
+
+    let rank_of = |node: &Node<Load>| match node {
+        Node::Load(Load::Product(left, _)) => pass.staged[*left].rank + 1,
+        _ => 0,
+    };
+    let projected: usize = pass.projections.iter().map(|it| pass.staged[it.1].rank.div_ceil(STRIP)).sum();
+    let in_a_tile =
+        pass.nodes.iter().map(rank_of).sum::<usize>() + (pass.sums.len() + projected) * (STRIP + 2 * LANES);
+    let after_tiles = pass.sums.len() * (TILE_LENGTH + STRIP);
+    let rolled = usize::from(!pass.unrolls);
+    outer * (inner * (1 + rolled * in_a_tile) + 2 + projected * 2 * LANES + rolled * after_tiles)
+        + pass.sums.len() * 3 * STRIP
+}
