@@ -9,6 +9,12 @@ mod pages {
     struct Readme;
     #[doc = include_str!("../docs/choosing.md")]
     struct Choosing;
+    #[doc = include_str!("../docs/compare.md")]
+    struct Compare;
+    #[doc = include_str!("../docs/reports.md")]
+    struct Reports;
+    #[doc = include_str!("../docs/switching.md")]
+    struct Switching;
     #[doc = include_str!("../docs/settings.md")]
     struct Settings;
     #[cfg(feature = "pretrained")]

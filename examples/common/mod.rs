@@ -9,9 +9,11 @@ use burn::data::dataloader::{DataLoader, DataLoaderBuilder};
 use burn::data::dataset::InMemDataset;
 use burn::nn::loss::CrossEntropyLossConfig;
 use burn::nn::{Linear, LinearConfig};
+use burn::optim::{GradientsParams, ModuleOptimizer};
 use burn::prelude::*;
 use burn::tensor::activation::relu;
 use burn::train::{ClassificationOutput, InferenceStep, TrainOutput, TrainStep};
+use nys_optim::Seed;
 
 /// The device that the feature flags choose, with autodiff.
 pub fn device() -> Device {
@@ -66,6 +68,25 @@ pub fn loader(digits: Vec<Digit>, device: &Device) -> Arc<dyn DataLoader<Batch>>
         .build(InMemDataset::new(digits))
 }
 
+/// Trains a new classifier on random batches of 64. The rate falls from its peak to zero over the `steps`.
+pub fn train(
+    mut optim: ModuleOptimizer,
+    rate: f64,
+    steps: usize,
+    seed: u64,
+    digits: &[Digit],
+    device: &Device,
+) -> (Classifier, ModuleOptimizer) {
+    let mut model = Classifier::with_seed(seed, device);
+    for step in 0..steps {
+        let chosen = Seed::new(seed).child(step as u64).choose(64, digits.len());
+        let batch = Stack.batch(chosen.into_iter().map(|index| digits[index].clone()).collect(), device);
+        let grads = GradientsParams::from_grads(model.classify(batch).loss.backward(), &model);
+        model = optim.step(rate * (steps - step) as f64 / steps as f64, model, grads);
+    }
+    (model, optim)
+}
+
 #[derive(Module, Debug)]
 pub struct Classifier {
     hidden: Linear,
@@ -75,7 +96,11 @@ pub struct Classifier {
 impl Classifier {
     /// The same weights each time.
     pub fn new(device: &Device) -> Self {
-        device.seed(0);
+        Self::with_seed(0, device)
+    }
+
+    pub fn with_seed(seed: u64, device: &Device) -> Self {
+        device.seed(seed);
         Self { hidden: LinearConfig::new(64, 64).init(device), head: LinearConfig::new(64, 10).init(device) }
             .train()
     }

@@ -334,3 +334,33 @@ fn accumulated_batches_match_the_joined_batch() {
     };
     assert_near(&floats(&run(16, Some(2)).unwrap().0), &floats(&run(32, None).unwrap().0), 5e-3, "weights");
 }
+
+#[test]
+fn nys_krons_figures_are_metrics() {
+    use nys_optim::{NysKronMetric, NysKronReport};
+    let (folder, data) = (folder(), loader(64, 32, &device(), None));
+    let kron = NysKronConfig::new().with_refresh_interval(1).build().unwrap();
+    let metrics = [
+        NysKronMetric::plain_share,
+        NysKronMetric::cut_share,
+        NysKronMetric::update_size,
+        NysKronMetric::ignored_gradients,
+    ];
+    let training = metrics.iter().fold(training(folder.path(), &data, epochs(2)), |training, metric| {
+        training.metric_train_numeric(metric(&kron))
+    });
+    let net: Net = training.launch(Learner::new(Net::new(&device()), kron.init(), 0.05)).model;
+
+    let optim = NysKronConfig::new().load(folder.path().join("checkpoint/optim-2"), &net).unwrap();
+    let total = NysKronReport::new(&optim, &net).unwrap().total;
+    for (name, expected) in [
+        ("Plain_Adam_Share", total.plain_share),
+        ("Cut_Share", total.cut_share),
+        ("Update_Size", total.update_size.unwrap()),
+        ("Ignored_Gradients", 0.0),
+    ] {
+        let log = std::fs::read_to_string(folder.path().join(format!("train/epoch-2/{name}.log"))).unwrap();
+        let last_step: f64 = log.lines().nth(1).unwrap().split(',').next().unwrap().parse().unwrap();
+        assert_near(&[last_step], &[expected], 1e-5, name);
+    }
+}

@@ -8,6 +8,7 @@ mod backends;
 mod baselines;
 #[cfg(feature = "capture")]
 mod capture;
+mod compare;
 mod conformance;
 mod curvature;
 mod everyday;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use burn::config::Config;
 use burn::module::Module;
-use burn::optim::{AdamWConfig, GradientsParams};
+use burn::optim::{GradientsParams, RmsPropConfig};
 use burn::tensor::DType;
 use burn::train::TrainStep;
 use nys_linear::{LinearModel, LinearModelConfig};
@@ -90,9 +90,9 @@ fn a_truncated_foreign_or_newer_record_is_an_error() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("record.bpk");
     let net = Net::new(&device());
-    let mut adam = AdamWConfig::new().init();
+    let mut foreign = RmsPropConfig::new().init();
     let grads: GradientsParams = net.step(data().remove(0).0).grads;
-    adam.step(0.1, net.clone(), grads);
+    foreign.step(0.1, net.clone(), grads);
     let states = ALL.map(|kind| {
         let mut trainer = Trainer::new(kind);
         trainer.train(net.clone(), &data(), 2);
@@ -111,7 +111,7 @@ fn a_truncated_foreign_or_newer_record_is_an_error() {
             .step_by(97)
             .chain([whole.len() - 1])
             .for_each(|length| drop(error(&whole[..length])));
-        assert!(error(&adam.into_bytes().unwrap()).contains("not written by"));
+        assert!(error(&foreign.into_bytes().unwrap()).contains("not written by"));
         assert!(error(&states[(index + 1) % ALL.len()]).contains("written by"));
         // In CBOR, the format follows its key: as the text "1", or as the number 1 in a tagged scalar.
         let newer = match kind {

@@ -66,4 +66,7 @@ pub enum Error {
     /// A record is unreadable, truncated, foreign or newer than this release.
     #[error("unusable record: {0}")]
     Record(String),
+    /// A comparison of optimizers cannot start, or has no loss to compare.
+    #[error("no comparison: {0}")]
+    Comparison(String),
 }

@@ -23,8 +23,17 @@ pub(crate) fn check_format(found: u64, known: u32) -> Result<()> {
 
 /// Every tensor of a burnpack file, by name.
 pub(crate) fn read_tensors(reader: Reader) -> Result<BTreeMap<String, TensorData>> {
+    read_tensors_with(reader, |_, _| Ok(()))
+}
+
+/// The same, once `check` has passed each tensor's name, and the id of its parameter.
+pub(crate) fn read_tensors_with(
+    reader: Reader,
+    mut check: impl FnMut(&str, Option<u64>) -> Result<()>,
+) -> Result<BTreeMap<String, TensorData>> {
     let read = |tensor: burn_pack::Tensor| {
-        let (name, dtype, shape, _, bytes) = tensor.into_parts().map_err(unusable)?;
+        let (name, dtype, shape, id, bytes) = tensor.into_parts().map_err(unusable)?;
+        check(&name, id)?;
         // A copy: bytes from a file are read lazily, and the file may be replaced or cut short.
         let bytes = bytes.read(Default::default()).map_err(|error| unusable(format!("{error:?}")))?.to_vec();
         Ok((name, TensorData::try_from_bytes_vec(bytes, shape, dtype).map_err(unusable)?))

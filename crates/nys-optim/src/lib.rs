@@ -11,8 +11,10 @@
 //! The paper is "Nys-Newton: Nyström-Approximated Curvature for Stochastic Optimization", by Singh,
 //! Tankariya and Yamada.
 //!
-//! Features: `dataset` makes Burn's `DataLoader` a source of [`Batches`]; `train` adds that and
-//! `NysLearner`, which runs `NysSgd` and `NysSvrg` under Burn's `Learner`.
+//! [`Compare`] finds out whether `NysKron` pays on your model, and [`NysKronReport`] shows what it does there.
+//!
+//! Features: `dataset` makes Burn's `DataLoader` a source of [`Batches`]; `train` adds that,
+//! `NysKronMetric`, and `NysLearner`, which runs `NysSgd` and `NysSvrg` under Burn's `Learner`.
 
 // The optimizers themselves.
 mod optimizers;
@@ -27,12 +29,26 @@ mod module;
 mod learner;
 // Reading and writing the files that all optimizers are stored in.
 mod burnpack;
+// Which optimizer is fastest on a user's model.
+mod compare;
+// Checking a step's gradients.
+mod gradients;
+// What the comparison, the reports and the records share.
+mod parameters;
+mod table;
 
+#[doc(hidden)]
+pub use compare::search;
+pub use compare::{Compare, Comparison, FoundRate, Run, Rung, Standing, ValidationLoss};
+pub use gradients::non_finite_gradients;
 #[cfg(feature = "train")]
 pub use learner::{builder::NysLearner, model::NysModel};
 pub use module::{batches::Batches, curvature::ModuleCurvature, loss::Loss};
 pub use nys_core::{Curvature, DenseCurvature, Error, Result, Seed, Sketch, SketchConfig, Space, TestMatrix};
+#[cfg(feature = "train")]
+pub use optimizers::kron::NysKronMetric;
 pub use optimizers::kron::{NysKron, NysKronConfig, NysKronState};
+pub use optimizers::kron::{NysKronReport, ParameterKind, ParameterReport, StepFigures};
 pub use optimizers::newton_cg::{NysNewtonCg, NysNewtonCgConfig};
 pub use optimizers::preconditioner::{NysPreconditioner, NysPreconditionerConfig};
 pub use optimizers::sgd::{NysSgd, NysSgdConfig};

@@ -1,6 +1,7 @@
 //! NysKron on awkward gradients, and inside Burn's optimizer machinery.
 
 mod against_adamw;
+mod damage;
 mod dense;
 pub mod half;
 mod kernel;
@@ -8,8 +9,10 @@ mod kernel;
 mod launches;
 mod layers;
 mod records;
+mod report;
 mod rule;
 mod settings;
+mod switching;
 mod waits;
 
 use std::collections::HashMap;

@@ -2,6 +2,7 @@
 
 use burn::config::Config;
 use burn::grad_clipping::GradientClippingConfig;
+use burn::optim::decay::WeightDecayConfig;
 use burn::optim::{AdamConfig, AdamWConfig, Optimizer, RecordState, StateSink, StateSource};
 use burn::tensor::Tensor;
 use nys_optim::{NysKronConfig, NysKronState};
@@ -33,13 +34,20 @@ fn adamws_stored_config_loads_whole() {
 }
 
 #[test]
+fn adams_default_config_loads_with_no_weight_decay() {
+    let ours = serde_json::to_value(parsed(&AdamConfig::new().to_string()).unwrap()).unwrap();
+    assert_eq!((ours["weight_decay"].as_f64(), ours["epsilon"].as_f64()), (Some(0.0), Some(1e-5)));
+}
+
+#[test]
 fn a_key_that_cannot_be_honoured_is_named() {
     for (text, key) in [
         (r#"{"nesterov": true}"#, "`nesterov`"),
         (r#"{"beta1": 0.5}"#, "`beta1`"),
         (r#"{"beta_1": 0.5, "momentum": 0.7}"#, "`momentum`"),
         (r#"{"weight_decay": {"penalty": 0.1}}"#, "`weight_decay`"),
-        (&AdamConfig::new().to_string(), "`weight_decay`"),
+        (r#"{"weight_decay": "0.1"}"#, "`weight_decay`"),
+        (&AdamConfig::new().with_weight_decay(Some(WeightDecayConfig::new(0.1))).to_string(), "to the loss"),
     ] {
         let error = parsed(text).unwrap_err();
         assert!(error.contains(key), "{text}: {error}");

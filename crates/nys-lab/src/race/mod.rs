@@ -59,6 +59,9 @@ pub struct Args {
     /// Only train with AdamW, Muon and SOAP, whose stored runs outlast a change to NysKron
     #[arg(long, conflicts_with_all = ["time_only", "steps_only"])]
     baselines_only: bool,
+    /// In place of the race, run the library's `Compare` with its defaults, and print its answers
+    #[arg(long, conflicts_with_all = ["time_only", "steps_only", "baselines_only"])]
+    compare: bool,
     /// Where results go; finished runs found there are not repeated
     #[arg(long, default_value = "results/race")]
     out: PathBuf,
@@ -101,7 +104,9 @@ pub fn run(args: &Args) -> Result<()> {
         let search = Search::new(task, &sources, &device, &results)?;
         let with_rivals = args.rivals.race_on(task) && !args.no_rivals_on.contains(&task);
         let task = name(&task);
-        if args.time_only {
+        if args.compare {
+            print_line(format!("{task}: {}\n", search.compare()?))?;
+        } else if args.time_only {
             let StepSeconds { adamw, kron, .. } = StepSeconds::find(&search, with_rivals)?;
             say!(
                 "{task}: a step takes {:.2} ms with AdamW, {:.2} times that with NysKron",

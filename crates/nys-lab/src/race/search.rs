@@ -2,6 +2,8 @@
 
 use anyhow::Result;
 use burn::tensor::Device;
+use nys_optim::search::{self, LOWEST_RUNG, SEEDS};
+use nys_optim::{Compare, Comparison};
 use serde::{Deserialize, Serialize};
 
 use super::contender::Contender;
@@ -12,17 +14,10 @@ use super::training::{Training, Trial};
 use crate::output::{median, name, say};
 use crate::results::Results;
 
-/// The search for a rate gives up after this many doublings or halvings.
-const MOST_DOUBLINGS: usize = 10;
-/// Each run on the ladder has this share of the steps of the one above it.
-const RUNG: f64 = std::f64::consts::FRAC_1_SQRT_2;
-/// The ladder ends at a 16th of AdamW's steps, and at twice as many.
-const LOWEST_RUNG: i32 = 8;
+/// The race's ladder ends at twice AdamW's steps.
 const HIGHEST_RUNG: i32 = -2;
 /// Steps in a turn of timing: enough that a model is back in the cache for most of them.
 const TURN: usize = 8;
-/// The seeds that a loss is the median of.
-pub const SEEDS: u64 = 3;
 
 /// A task, and the folder that remembers runs on it.
 pub struct Search<'a> {
@@ -126,16 +121,9 @@ impl<'a> Search<'a> {
     }
 
     /// Halves or doubles the rate until neither lowers the validation loss.
-    pub fn tune_rate(&self, mut trial: Trial) -> Result<Trial> {
-        for _ in 0..MOST_DOUBLINGS {
-            let best =
-                self.best(&[1.0, 0.5, 2.0].map(|factor| Trial { rate: trial.rate * factor, ..trial }))?;
-            if best.rate == trial.rate {
-                break;
-            }
-            trial = best;
-        }
-        Ok(trial)
+    pub fn tune_rate(&self, trial: Trial) -> Result<Trial> {
+        let loss = |rate| self.losses(Trial { rate, ..trial }).map(|losses| losses.validation);
+        Ok(Trial { rate: search::tune_rate(trial.rate, loss)?, ..trial })
     }
 
     /// Tunes AdamW's rate, then its `beta_2` and `epsilon`, then its rate again.
@@ -145,32 +133,34 @@ impl<'a> Search<'a> {
     }
 
     /// Shortens or lengthens `trial` from the rung `first`, until two neighbouring runs lie on either side
-    /// of `target`. Rung 0 is the task's whole run, and each has its rate tuned. Between the two, the loss is taken to fall in a
-    /// straight line, which overstates the steps when the true curve sags.
-    pub fn ladder(&self, trial: Trial, first: i32, target: f64) -> Result<Ladder> {
-        let at = |rung: i32, near: Trial| {
-            self.measure(self.tune_rate(Trial { steps: self.steps_at(rung), ..near })?, SEEDS)
-        };
-        let mut rungs = vec![at(first, trial)?];
-        let reached = rungs[0].median <= target;
-        let further: Vec<i32> =
-            if reached { (first + 1..=LOWEST_RUNG).collect() } else { (HIGHEST_RUNG..first).rev().collect() };
-        for rung in further {
-            let last = rungs[rungs.len() - 1];
-            let next = at(rung, last.trial)?;
-            rungs.push(next);
-            if (next.median <= target) != reached {
-                let share = (target - last.median) / (next.median - last.median);
-                let (from, to) = (last.trial.steps as f64, next.trial.steps as f64);
-                return Ok(Ladder { rungs, steps: Some(from + share * (to - from)) });
-            }
+    /// of `target`. Rung 0 is the task's whole run, and each has its rate tuned.
+    pub fn ladder(&self, mut trial: Trial, first: i32, target: f64) -> Result<Ladder> {
+        let mut ladder = search::Ladder::new(target, first, HIGHEST_RUNG..=LOWEST_RUNG);
+        let mut rungs = Vec::new();
+        while let Some(rung) = ladder.next_rung() {
+            trial = self.tune_rate(Trial { steps: self.steps_at(rung), ..trial })?;
+            let measured = self.measure(trial, SEEDS)?;
+            ladder.push(measured.median);
+            rungs.push(measured);
         }
-        let steps = reached.then(|| self.steps_at(LOWEST_RUNG) as f64);
-        Ok(Ladder { rungs, steps })
+        let steps: Vec<f64> = rungs.iter().map(|rung| rung.trial.steps as f64).collect();
+        Ok(Ladder { steps: ladder.cost(&steps), rungs })
     }
 
     pub fn steps_at(&self, rung: i32) -> usize {
-        (self.task.plan().steps as f64 * RUNG.powi(rung)).round() as usize
+        search::steps_at(self.task.plan().steps, rung)
+    }
+
+    /// What a user's `Compare` finds with its defaults, from the rate that searches start from.
+    pub fn compare(&self) -> Result<Comparison> {
+        let first = self.first_trial(Contender::NysKron);
+        let train = |optimizer, rate, steps, seed| {
+            let trial = Trial { rate, steps, seed, ..first };
+            let training = Training::with_optimizer(&self.loaded, trial, &self.device, |_| optimizer)?;
+            anyhow::Ok(training.advance(steps)?.evaluate(&self.loaded.splits.validation))
+        };
+        let progress = |run: &nys_optim::Run| say!("{}, {run}", name(&self.task));
+        Ok(Compare::new(first.rate, first.steps).with_progress(progress).run(train)?)
     }
 
     /// Seconds for a step of each trial. They take short turns, so that a changing load on the machine

@@ -1,14 +1,13 @@
 //! What the race finds on one task.
 
 use anyhow::Result;
+use nys_optim::search::{FIRST_RUNG, SEEDS};
 
 use super::contender::Contender;
-use super::search::{Ladder, Measured, SEEDS, Search};
+use super::search::{Ladder, Measured, Search};
 use super::tasks::Task;
 use super::training::Trial;
 
-/// The ladders of NysKron and its rivals start on this rung: half of AdamW's steps.
-const FIRST_RUNG: i32 = 2;
 /// An optimizer that never reaches the target counts as taking this many times AdamW's steps.
 const NEVER: f64 = 3.0;
 /// Few people have the best rate, so AdamW and NysKron also run at this many times less, and more.

@@ -44,11 +44,21 @@ pub struct Training<'a> {
 
 impl<'a> Training<'a> {
     pub fn new(loaded: &'a LoadedTask, trial: Trial, device: &Device) -> Result<Self> {
+        Self::with_optimizer(loaded, trial, device, |model| trial.contender.init(model))
+    }
+
+    /// With the optimizer that `init` makes, in place of the trial's.
+    pub fn with_optimizer(
+        loaded: &'a LoadedTask,
+        trial: Trial,
+        device: &Device,
+        init: impl FnOnce(&Model) -> ModuleOptimizer,
+    ) -> Result<Self> {
         let device = device.clone().autodiff();
         device.seed(trial.seed);
         // Parameters are drawn at their first use. Visiting them now gives every optimizer the same.
         let model = (loaded.build)(&device)?.train();
-        let optimizer = trial.contender.init(&model);
+        let optimizer = init(&model);
         let samples = &loaded.splits.train;
         Ok(Self {
             trial,

@@ -4,11 +4,12 @@ use burn::grad_clipping::GradientClippingConfig;
 use nys_core::Result;
 use nys_core::internal::checks::{check_count, check_decay, check_size};
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
 
 /// Settings of [`NysKron`](crate::NysKron). Those that AdamW has too have the same names.
 ///
-/// It loads AdamW's stored config too. In a file, `beta_1` and `momentum` are one key, an absent key takes
-/// its default, and an unknown one is an error.
+/// It loads AdamW's stored config too, and Adam's if that has no penalty. In a file, `beta_1` and `momentum` are
+/// one key, an absent key takes its default, and an unknown one is an error.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NysKronConfig {
@@ -28,11 +29,19 @@ pub struct NysKronConfig {
     pub(super) cautious_weight_decay: bool,
 }
 
-/// Adam's and SGD's configs have a `weight_decay` too, but it is a penalty, and is stored in another form.
+/// Adam's config has a `weight_decay` too. It is null, or a penalty that is added to the gradient.
 fn decoupled_decay<'de, D: Deserializer<'de>>(stored: D) -> std::result::Result<f64, D::Error> {
-    f64::deserialize(stored).map_err(|cause| {
-        serde::de::Error::custom(format_args!("`weight_decay` must be a number, as AdamW's is: {cause}"))
-    })
+    use serde::de::Error;
+    match Value::deserialize(stored)? {
+        Value::Null => Ok(0.0),
+        Value::Object(_) => Err(Error::custom(
+            "`weight_decay` is a penalty on the gradient, and NysKron decays weights as AdamW does: \
+             set it to null and add `penalty / 2` times the squared weights to the loss, or give a number for AdamW's decay",
+        )),
+        other => other
+            .as_f64()
+            .ok_or_else(|| Error::custom(format_args!("`weight_decay` is {other}, and not a number"))),
+    }
 }
 
 impl Default for NysKronConfig {

@@ -1,10 +1,15 @@
 //! Checked access to one parameter's fields in a Burn optimizer record.
 
 use burn::optim::StateSource;
-use burn::tensor::{Device, Tensor};
+use burn::tensor::{DType, Device, Tensor, TensorData};
 use nys_core::{Error, Result};
 
+use super::shape::Stack;
 use crate::burnpack::unusable;
+
+/// A tensor with one of these in its name holds squares or counts.
+const NEVER_NEGATIVE: [&str; 8] =
+    ["squares", "peaks", "moment_2", "whole_", "rest_", "energy", "activity", "ignored"];
 
 pub(super) struct Fields<'a> {
     pub prefix: &'a str,
@@ -16,6 +21,12 @@ impl Fields<'_> {
     pub fn count(&mut self, name: &str) -> Result<u64> {
         let count = self.source.take_scalar(self.prefix, name).and_then(|value| u64::try_from(value).ok());
         count.ok_or_else(|| self.damaged(name))
+    }
+
+    /// Zero if the record has no such count.
+    pub fn count_or_zero(&mut self, name: &str) -> Result<u64> {
+        let count = self.source.take_scalar(self.prefix, name).map_or(Ok(0), u64::try_from);
+        count.map_err(|_| self.damaged(name))
     }
 
     pub fn number(&mut self, name: &str) -> Result<f64> {
@@ -42,11 +53,33 @@ impl Fields<'_> {
         let fits = |(&found, wanted): (&usize, Option<usize>)| {
             found > 0 && wanted.is_none_or(|wanted| wanted == found)
         };
-        let dtype = data.dtype();
-        if data.rank() != D || !dtype.is_float() || !data.shape().iter().zip(shape).all(fits) {
+        if data.rank() != D || !data.shape().iter().zip(shape).all(fits) {
             return Err(self.damaged(name));
         }
-        Ok(Some(Tensor::from_data(data, (self.device, dtype))))
+        self.to_tensor(name, data).map(Some)
+    }
+
+    /// A float tensor of a parameter's own shape, as the stack of matrices that it counts as.
+    pub fn optional_stack(&mut self, name: &str) -> Result<Option<Tensor<3>>> {
+        let Some(data) = self.source.take_tensor(self.prefix, name) else { return Ok(None) };
+        let (bytes, shape, dtype) = data.into_parts();
+        if shape.contains(&0) {
+            return Err(self.damaged(name));
+        }
+        self.to_tensor(name, TensorData::from_bytes(bytes, Stack::of(&shape).dims(), dtype)).map(Some)
+    }
+
+    /// Refuses numbers that would spoil every later step.
+    fn to_tensor<const D: usize>(&self, name: &str, data: TensorData) -> Result<Tensor<D>> {
+        if !data.dtype().is_float() {
+            return Err(self.damaged(name));
+        }
+        let least = if NEVER_NEGATIVE.iter().any(|part| name.contains(part)) { 0.0 } else { f64::MIN };
+        if let Some(value) = data.iter::<f64>().find(|value| !(least..=f64::MAX).contains(value)) {
+            return Err(unusable(format!("`{}.{name}` holds {value}", self.prefix)));
+        }
+        let dtype = if self.device.supports_dtype(data.dtype()) { data.dtype() } else { DType::F32 };
+        Ok(Tensor::from_data(data.convert_dtype(dtype), (self.device, dtype)))
     }
 
     pub fn damaged(&self, name: &str) -> Error {

@@ -6,15 +6,18 @@
 
 mod config;
 mod constants;
+mod contents;
 mod fields;
 mod formats;
 mod ignored;
+mod loading;
 mod machine;
 mod mailbox;
 mod optimizer;
 mod pack;
 mod plan;
 mod record;
+mod report;
 mod review;
 mod rounding;
 mod rule;
@@ -25,4 +28,7 @@ mod stored;
 
 pub use config::NysKronConfig;
 pub use optimizer::NysKron;
+#[cfg(feature = "train")]
+pub use report::NysKronMetric;
+pub use report::{NysKronReport, ParameterKind, ParameterReport, StepFigures};
 pub use state::NysKronState;

@@ -8,7 +8,8 @@ use nys_core::Result;
 use nys_core::internal::host::is_cpu;
 
 use super::config::NysKronConfig;
-use super::ignored::Ignored;
+use super::formats::adam;
+use super::ignored::{Fault, Ignored};
 use super::machine::host::Scratch;
 use super::mailbox::Mailbox;
 use super::plan::Plan;
@@ -25,8 +26,8 @@ use super::{review, step};
 /// matrix needs about half of AdamW's memory. Vectors and large embedding tables get AdamW's update, the tables at
 /// a higher rate if their first weights are large.
 ///
-/// A gradient that is not finite counts as zero. That is logged, and counted in
-/// [`ignored_gradients`](Self::ignored_gradients).
+/// A gradient that is not finite, or whose squared norm is not, counts as zero. That is logged, and counted in
+/// [`ignored_gradients`](Self::ignored_gradients). One whose norm is over 1e16 is scaled down to that.
 ///
 /// ```
 /// use burn::optim::GradientsParams;
@@ -52,6 +53,8 @@ pub struct NysKron {
     ignored: Arc<Ignored>,
     mailbox: Arc<Mailbox>,
     scratch: Arc<Scratch>,
+    #[cfg(feature = "train")]
+    pub(super) watch: Arc<super::report::Watch>,
 }
 
 impl NysKronConfig {
@@ -65,11 +68,7 @@ impl NysKronConfig {
 
     /// [`init`](Self::init) for settings that come from outside the program.
     pub fn try_init(&self) -> Result<ModuleOptimizer> {
-        let optim = ModuleOptimizer::from(self.build()?);
-        Ok(match &self.grad_clipping {
-            Some(clipping) => optim.with_grad_clipping(clipping.init()),
-            None => optim,
-        })
+        Ok(self.build()?.init())
     }
 
     /// The bare optimizer, for `ModuleOptimizer::with_group`, which takes its own clipping.
@@ -79,19 +78,28 @@ impl NysKronConfig {
             ignored: Arc::default(),
             mailbox: Arc::default(),
             scratch: Arc::default(),
+            #[cfg(feature = "train")]
+            watch: Arc::default(),
         })
     }
 }
 
 impl NysKron {
+    /// An optimizer with the config's clipping, whose steps count in this one's metrics and ignored gradients.
+    pub fn init(&self) -> ModuleOptimizer {
+        let optim = ModuleOptimizer::from(self.clone());
+        match &self.config.grad_clipping {
+            Some(clipping) => optim.with_grad_clipping(clipping.init()),
+            None => optim,
+        }
+    }
+
     /// How many gradients this optimizer and its clones have ignored as not finite, over all parameters.
     /// On a GPU, or in f64, the count lags by up to one refresh interval.
     ///
     /// ```
-    /// use burn::optim::ModuleOptimizer;
-    ///
     /// let kron = nys_optim::NysKronConfig::new().build()?;
-    /// let optim = ModuleOptimizer::from(kron.clone());
+    /// let optim = kron.init();
     /// // Train with `optim`, and then:
     /// assert_eq!(kron.ignored_gradients(), 0);
     /// # Ok::<(), nys_optim::Error>(())
@@ -104,8 +112,10 @@ impl NysKron {
     fn step_with<const D: usize>(&self, plan: &Plan, operands: Operands<D>) -> (Tensor<D>, NysKronState) {
         let (shape, device) = (operands.weights.dims(), operands.weights.device());
         if working_dtype(operands.weights.dtype()) == DType::F32 && is_cpu(&device) {
-            let (weights, mut state, is_ignored) = step::on_host(plan, operands, &self.scratch);
-            self.ignored.report(is_ignored.into(), &shape, state.counts.steps);
+            let (weights, mut state, fault) = step::on_host(plan, operands, &self.scratch);
+            if let Some(fault) = fault {
+                self.ignored.report(1, fault, &shape, &mut state);
+            }
             // A read costs no wait here, so the review is not put off.
             state.review = Review::due_if(plan.reviews && !plan.is_vector);
             self.finish_review(&mut state, &shape);
@@ -120,7 +130,7 @@ impl NysKron {
 
     fn finish_review(&self, state: &mut NysKronState, shape: &[usize]) {
         match review::finish(state, &self.mailbox) {
-            Ok(ignored) => self.ignored.report(ignored, shape, state.counts.steps),
+            Ok(ignored) => self.ignored.report(ignored, Fault::Either, shape, state),
             Err(error) => {
                 log::warn!("NysKron cannot check whether a {shape:?} parameter is a table: {error}")
             }
@@ -148,7 +158,7 @@ impl Optimizer for NysKron {
         }
         let (stack, working) = (Stack::of(&shape), working_dtype(dtype));
         let new_state = || NysKronState::new(stack, dtype, &tensor.device().inner());
-        let mut state = match state.map(|state| state.fitted(&shape)) {
+        let mut state = match state.map(|state| adam::with_sums(state, &self.config).fitted(&shape)) {
             Some(Some(state)) if state.ignored.dtype() == working => state,
             Some(Some(state)) => state.map(|tensor| widen(tensor, working)),
             Some(None) => {
@@ -160,6 +170,10 @@ impl Optimizer for NysKron {
         self.finish_review(&mut state, &shape);
         let plan = Plan::next(&mut state, stack, dtype, &self.config, lr);
         let (weights, state) = self.step_with(&plan, Operands { weights: tensor, grad: grad.inner(), state });
+        #[cfg(feature = "train")]
+        if plan.reviews {
+            self.watch.note(&state, &weights);
+        }
         (weights, Some(state))
     }
 

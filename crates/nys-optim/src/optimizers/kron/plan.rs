@@ -62,10 +62,7 @@ impl Plan {
         lr: f64,
     ) -> Self {
         let (beta_1, beta_2, old) = (config.momentum, config.beta_2, state.counts);
-        // Formats 1 and 2 held the momentum decayed once more, and no count. The best guess is that they
-        // had the same `beta_1`.
-        let guess = || beta_1 * (1.0 - beta_1.powf(old.steps as f64)) / (1.0 - beta_1);
-        let old_momentum_count = old.momentum.unwrap_or_else(guess);
+        let old_momentum_count = old.momentum_or_guess(beta_1);
         let momentum_decay = beta_1 * share_to_keep(old_momentum_count, beta_1);
         let momentum_count = old_momentum_count * momentum_decay + 1.0;
         let peaks_kept = share_to_keep(old.squares, beta_2);
@@ -80,6 +77,11 @@ impl Plan {
         // A smaller gradient's square is lost to underflow, so that nothing else would divide it. No gradient is
         // larger than the upper limit, whose square is finite.
         let epsilon = config.epsilon.clamp(TINY.sqrt(), HUGE.sqrt());
+        let root_floor = epsilon * squares_count.sqrt();
+        (state.notes.rate, state.notes.root_floor) = (lr, root_floor);
+        // A parameter that comes from Adam has yet to show whether it is a table.
+        let is_unseen =
+            !stack.is_vector() && state.parked.is_none() && state.stored.extras.activity.is_none();
         Self {
             role: state.role,
             is_vector: stack.is_vector(),
@@ -92,7 +94,7 @@ impl Plan {
             squares_count,
             peaks_kept: config.amsgrad.then_some(peaks_kept),
             epsilon,
-            root_floor: epsilon * squares_count.sqrt(),
+            root_floor,
             rate: lr,
             kept: if config.cautious_weight_decay { 1.0 } else { 1.0 - decay },
             cautious_decay: config.cautious_weight_decay.then_some(decay),
@@ -100,8 +102,8 @@ impl Plan {
             rank: config.rank,
             seed: Seed::new(config.seed),
             step: steps,
-            observes: steps <= FIRST_STEPS || steps.is_multiple_of(OBSERVE_EVERY),
-            reviews: steps.is_multiple_of(interval),
+            observes: is_unseen || steps <= FIRST_STEPS || steps.is_multiple_of(OBSERVE_EVERY),
+            reviews: is_unseen || steps.is_multiple_of(interval),
         }
     }
 

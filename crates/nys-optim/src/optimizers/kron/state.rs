@@ -17,6 +17,7 @@ use super::stored::{Stages, Stored};
 #[derive(Debug, Clone)]
 pub struct NysKronState {
     pub(super) counts: Counts,
+    pub(super) notes: Notes,
     pub(super) role: Role,
     /// The review that the last step ended with, which the next one carries out first.
     pub(super) review: Review,
@@ -48,6 +49,34 @@ pub(super) struct Counts {
     pub momentum: Option<f64>,
     /// The same for every sum of squares.
     pub squares: f64,
+}
+
+impl Counts {
+    /// Formats 1 and 2 held the momentum decayed once more, and no count. The best guess is that they had the
+    /// same `beta_1`.
+    pub fn momentum_or_guess(self, beta_1: f64) -> f64 {
+        self.momentum.unwrap_or_else(|| beta_1 * decayed_count(beta_1, self.steps))
+    }
+}
+
+/// How many terms a sum stands for that has decayed by `beta` for `steps`.
+pub(super) fn decayed_count(beta: f64, steps: u64) -> f64 {
+    (1.0 - beta.powf(steps as f64)) / (1.0 - beta)
+}
+
+/// What the rule itself does not need.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Notes {
+    /// The last step's rate, and its `epsilon` beside the root of a sum of squares.
+    pub rate: f64,
+    pub root_floor: f64,
+    /// The ignored gradients that were reported.
+    pub ignored: u64,
+    /// Whether the state is still that of Burn's Adam. It then holds running means, and not sums.
+    pub holds_means: bool,
+    /// Keeps the parameter's last reading in the optimizer's `Watch`.
+    #[cfg(feature = "train")]
+    pub ticket: Arc<()>,
 }
 
 /// Which update a parameter gets. Records hold the number.
@@ -97,6 +126,7 @@ impl NysKronState {
     pub(super) fn of_adam(counts: Counts, momentum: Tensor<3>, squares: Tensor<3>) -> Self {
         Self {
             counts,
+            notes: Notes::default(),
             role: Role::Plain,
             review: Review::None,
             ignored: Tensor::zeros([1], (&momentum.device(), working_dtype(momentum.dtype()))),

@@ -29,6 +29,11 @@ impl Field {
     pub fn is_whole(self) -> bool {
         self.shape == [Extent::Rows, Extent::Columns]
     }
+
+    /// Whether only reports read it. A record may lack such a one.
+    pub fn is_for_reports(self) -> bool {
+        self.name.starts_with("last_")
+    }
 }
 
 /// Declares a struct of matrices, each with its shape.
@@ -96,6 +101,12 @@ matrices! {
         test_vectors: [Sketched, Short],
         /// The first test vectors, which are random.
         first_vectors: [Sketched, Short],
+        /// These three are only for reports. The share of the last update that was plain Adam's.
+        last_steadiness: [One, One],
+        /// What brought it back to its length, once it was cut.
+        last_stretch: [One, One],
+        /// Its squared norm, at a rate of 1.
+        last_energy: [One, One],
     }
 }
 

@@ -1,8 +1,9 @@
-//! Migrating the states of earlier formats.
+//! Migrating the states of earlier formats, and those of Burn's Adam.
 //!
 //! Each becomes a state with Adam's two sums, from which a matrix's first step makes its stages. Their sketches
 //! of past gradients have no part in the rule, and are left out.
 
+pub(super) mod adam;
 mod format_1;
 mod format_3;
 

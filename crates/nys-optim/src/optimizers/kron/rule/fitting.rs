@@ -50,8 +50,10 @@ pub(super) fn fit<M: Machine>(
             *stages = Some(Box::new(first_stages(machine, plan, &core.momentum, squares)))
         }
         (None, Some(Stages { whole_short, whole_long, .. })) if !is_matrix || has_peaks => {
+            // The plan counts this step's gradient, which is not yet in the sums.
+            let counts = [plan.momentum_count - 1.0, plan.squares_count - 1.0];
             extras.squares =
-                Some(margins::to_squares(machine, plan, [whole_short, whole_long], &core.momentum));
+                Some(margins::to_squares(machine, counts, [whole_short, whole_long], &core.momentum));
         }
         _ => {}
     }
@@ -109,6 +111,9 @@ fn first_stages<M: Machine>(
         squares_along: machine.zeros([rank, sides.short_length]),
         test_vectors: first_vectors.clone(),
         first_vectors,
+        last_steadiness: machine.zeros([1, 1]),
+        last_stretch: machine.zeros([1, 1]),
+        last_energy: machine.zeros([1, 1]),
     };
     for _ in 0..FIRST_TURNS {
         tracking::turn(machine, 0.0, sides, &sample, Number(1.0), &mut stages);

@@ -86,9 +86,10 @@ pub(super) fn of_squares<M: Machine>(machine: &M, sides: Sides, squares: &M::Mat
 }
 
 /// The whole squares that the margins `short` and `long` stand for, but no less than `momentum` shows.
-pub(super) fn to_squares<M: Machine>(
+/// The counts say how many gradients each sum stands for.
+pub(in crate::optimizers::kron) fn to_squares<M: Machine>(
     machine: &M,
-    plan: &Plan,
+    [momentum_count, squares_count]: [f64; 2],
     [short, long]: [&M::Matrix; 2],
     momentum: &M::Matrix,
 ) -> M::Matrix {
@@ -109,7 +110,7 @@ pub(super) fn to_squares<M: Machine>(
     );
 
     // A mean square is never below the squared mean.
-    let to_squared_mean = (plan.squares_count - 1.0) / (plan.momentum_count - 1.0).max(1.0).powi(2);
+    let to_squared_mean = squares_count / momentum_count.max(1.0).powi(2);
     let mut squares = momentum.clone();
     machine.update(
         &mut squares,

@@ -20,6 +20,7 @@ use super::machine::{Lane, Machine, Side, Sum};
 use super::plan::Plan;
 use super::state::Role;
 use super::stored::Stored;
+pub(super) use margins::to_squares;
 
 /// The decay of a row's activity at each observation: a table shows within some 40 steps.
 const ACTIVITY_DECAY: f64 = 0.8;
@@ -124,7 +125,7 @@ pub(super) fn step<M: Machine>(
     let grad = [grad, energy_by_short];
     let mut update = rotated::update(machine, plan, sides, grad, &scale, &mut core.momentum, stages);
     adam::damp_to_peaks(machine, plan, &mut update, extras);
-    sketch::even_out_and_apply(machine, plan, sides, weights, &update, stages);
+    sketch::even_out_and_apply(machine, plan, sides, weights, update, stages);
 }
 
 fn note_touched_rows<M: Machine>(machine: &M, activity: &mut M::Matrix, grad: &M::Matrix) {

@@ -32,13 +32,13 @@ pub(super) fn even_out_and_apply<M: Machine>(
     plan: &Plan,
     sides: Sides,
     weights: &mut M::Matrix,
-    update: &Update<M::Matrix>,
+    update: Update<M::Matrix>,
     stages: &mut Stages<M::Matrix>,
 ) {
     let Update { entries: update, energy, steadiness } = update;
-    let mut right = machine.project(update, &stages.test_vectors, sides.short);
+    let mut right = machine.project(&update, &stages.test_vectors, sides.short);
     machine.orthonormalise(&mut right, LEAST_NEW);
-    let mut left = machine.project(update, &right, sides.long);
+    let mut left = machine.project(&update, &right, sides.long);
     let values = machine.sum(
         [Of(&left)],
         Sum::Each(Side::Rows),
@@ -59,7 +59,7 @@ pub(super) fn even_out_and_apply<M: Machine>(
     let mut level = sketched.clone();
     machine.update(
         &mut level,
-        [Of(energy)],
+        [Of(&energy)],
         #[inline(always)]
         move |sketched, [energy]| ((energy - sketched) * per_left_out).max(sketched * lowest) + TINY,
     );
@@ -85,13 +85,13 @@ pub(super) fn even_out_and_apply<M: Machine>(
     );
     machine.update(
         &mut stretch,
-        [Of(&sketched), Of(energy)],
+        [Of(&sketched), Of(&energy)],
         #[inline(always)]
         |kept, [sketched, energy]| (energy / ((energy - sketched).at_least(0.0) + kept + TINY)).sqrt(),
     );
 
     let Plan { rate, kept, .. } = *plan;
-    let read = [Of(update), sides.product(&cuts, &right), Of(&stretch), Of(steadiness)];
+    let read = [Of(&update), sides.product(&cuts, &right), Of(&stretch), Of(&steadiness)];
     machine.update(
         weights,
         read,
@@ -101,4 +101,5 @@ pub(super) fn even_out_and_apply<M: Machine>(
             weight * kept - even.towards(update, steadiness).clamp(-1.0, 1.0) * rate
         },
     );
+    (stages.last_steadiness, stages.last_stretch, stages.last_energy) = (steadiness, stretch, energy);
 }

@@ -70,14 +70,25 @@ fn take_in(machine: &Recorder, state: &NysKronState) -> Option<(Stored<Matrix>, 
     Some((stored, packed(pack.ignored)))
 }
 
-/// `gradient` if it is finite. Otherwise zero, and it is counted in `ignored`.
+/// `gradient`, scaled down if it is huge. One whose squared norm is not finite is zero, and is counted in `ignored`.
 fn screened(machine: &Recorder, gradient: Gradient<Matrix>, ignored: &mut Matrix) -> Gradient<Matrix> {
-    let gate = machine.is_bounded(&machine.over_the_stack(&gradient.energy), HUGE);
-    machine.update(ignored, [Of(&gate)], |ignored, [gate]| ignored + gate.complement());
+    let total = machine.over_the_stack(&gradient.energy);
+    let is_finite = machine.is_bounded(&total, f32::MAX.into());
+    let mut share = machine.gated(total, &is_finite);
+    let mut factor = share.clone();
+    machine.sweep(
+        [ignored, &mut share, &mut factor],
+        [Of(&is_finite)],
+        [],
+        |[ignored, total, _], [is_finite]| {
+            let share = is_finite / (total * (1.0 / HUGE)).at_least(1.0);
+            ([ignored + is_finite.complement(), share, share.sqrt()], [])
+        },
+    );
     Gradient {
-        entries: machine.gated(gradient.entries, &gate),
-        energy: machine.gated(gradient.energy, &gate),
-        energy_by_short: gradient.energy_by_short.map(|it| machine.gated(it, &gate)),
+        entries: machine.gated(gradient.entries, &factor),
+        energy: machine.gated(gradient.energy, &share),
+        energy_by_short: gradient.energy_by_short.map(|it| machine.gated(it, &share)),
     }
 }
 
@@ -86,7 +97,7 @@ impl Recorded {
     pub fn run<const D: usize>(self, operands: Operands<D>) -> (Tensor<D>, NysKronState) {
         let had_autodiff = operands.weights.device().is_autodiff();
         // The job has clones of these tensors, which it works in if no others are left.
-        let NysKronState { counts, role, review, ignored, .. } = { operands }.state;
+        let NysKronState { counts, notes, role, review, ignored, .. } = { operands }.state;
         let (numbers, mut results) = self.job.run();
 
         let weights: Tensor<D> = results.take(self.weights);
@@ -94,7 +105,7 @@ impl Recorded {
         let Pack { ignored: count, activity, table_rate, stages, .. } = self.pack;
         let parked =
             Some(Parked::Device(Box::new(Pack { numbers, ignored: count, activity, table_rate, stages })));
-        let state = NysKronState { counts, role, review, stored, parked, ignored };
+        let state = NysKronState { counts, notes, role, review, stored, parked, ignored };
         (if had_autodiff { weights.autodiff() } else { weights }, state)
     }
 }

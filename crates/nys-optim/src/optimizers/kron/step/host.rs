@@ -4,6 +4,7 @@ use burn::tensor::{DType, Tensor};
 
 use super::{Operands, WEIGHTS, kept_dtype};
 use crate::optimizers::kron::constants::HUGE;
+use crate::optimizers::kron::ignored::Fault;
 use crate::optimizers::kron::machine::Machine;
 use crate::optimizers::kron::machine::host::{self, Matrix, Scratch};
 use crate::optimizers::kron::plan::Plan;
@@ -12,12 +13,12 @@ use crate::optimizers::kron::shape::Stack;
 use crate::optimizers::kron::state::{NysKronState, Parked};
 use crate::optimizers::kron::stored::Stored;
 
-/// A step in f32. It also returns whether the gradient was ignored.
+/// A step in f32. It also returns why the gradient was ignored, if it was.
 pub(in crate::optimizers::kron) fn on_host<const D: usize>(
     plan: &Plan,
     Operands { weights, grad, state }: Operands<D>,
     scratch: &Scratch,
-) -> (Tensor<D>, NysKronState, bool) {
+) -> (Tensor<D>, NysKronState, Option<Fault>) {
     let (shape, dtype, device) = (weights.dims(), weights.dtype(), weights.device());
     let stack = Stack::of(&shape);
     let mut weights = Matrix::take(weights.reshape(stack.dims()));
@@ -28,14 +29,14 @@ pub(in crate::optimizers::kron) fn on_host<const D: usize>(
     }
 
     let step = HostStep { plan, weights: &mut weights, grad, stored: &mut stored };
-    let is_ignored = host::run(step, stack.matrices, scratch);
+    let fault = host::run(step, stack.matrices, scratch);
 
     let parked = stored.stages.take().map(Parked::Host);
     let weights = weights.restore_as(dtype, || plan.rounding_key(WEIGHTS), &device).reshape(shape);
     let stored = stored.map(|field, matrix| {
         matrix.restore_as(kept_dtype(plan, field, DType::F32), || plan.rounding_key(field.name), &device)
     });
-    (weights, NysKronState { stored, parked, ..state }, is_ignored)
+    (weights, NysKronState { stored, parked, ..state }, fault)
 }
 
 struct HostStep<'a> {
@@ -46,17 +47,30 @@ struct HostStep<'a> {
 }
 
 impl host::Job for HostStep<'_> {
-    type Output = bool;
+    type Output = Option<Fault>;
 
-    fn run(self, machine: &impl Machine<Matrix = Matrix>) -> bool {
+    fn run(self, machine: &impl Machine<Matrix = Matrix>) -> Option<Fault> {
         let mut gradient = rule::measure(machine, self.plan, self.grad);
-        let energy: f64 = gradient.energy.values().iter().copied().map(f64::from).sum();
-        let is_ignored = energy.is_nan() || energy >= HUGE;
-        if is_ignored {
-            let Gradient { entries, energy, energy_by_short } = &mut gradient;
-            [entries, energy].into_iter().chain(energy_by_short).for_each(|it| it.values_mut().fill(0.0));
-        }
+        let fault = screen(&mut gradient);
         rule::step(machine, self.plan, self.weights, gradient, self.stored);
-        is_ignored
+        fault
     }
+}
+
+/// Scales a huge `gradient` down. One whose squared norm is not finite becomes zero, and this returns why.
+fn screen(gradient: &mut Gradient<Matrix>) -> Option<Fault> {
+    let Gradient { entries, energy, energy_by_short } = gradient;
+    let total: f32 = energy.values().iter().sum();
+    let energies = [energy].into_iter().chain(energy_by_short);
+    if !total.is_finite() {
+        let are_finite = entries.values().iter().all(|entry| entry.is_finite());
+        energies.chain([entries]).for_each(|matrix| matrix.values_mut().fill(0.0));
+        return Some(if are_finite { Fault::Overflow } else { Fault::NotFinite });
+    }
+    let share = HUGE as f32 / total;
+    if share < 1.0 {
+        entries.values_mut().iter_mut().for_each(|entry| *entry *= share.sqrt());
+        energies.flat_map(Matrix::values_mut).for_each(|energy| *energy *= share);
+    }
+    None
 }

@@ -1,4 +1,5 @@
-//! Running the rule on one of the machines. Each first sets a gradient that is not finite to zero.
+//! Running the rule on one of the machines. Each first sets a gradient that is not finite to zero, and scales a
+//! huge one down.
 
 #[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
 mod cube;

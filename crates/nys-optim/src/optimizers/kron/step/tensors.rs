@@ -35,19 +35,20 @@ pub(super) fn step<const D: usize>(plan: &Plan, operands: Operands<D>) -> (Tenso
     (weights, NysKronState { stored, ..state })
 }
 
-/// `gradient` if it is finite. Otherwise zero, and it is counted in `ignored`.
+/// `gradient`, scaled down if it is huge. One whose squared norm is not finite is zero, and is counted in `ignored`.
 fn screened(gradient: Gradient<Tensor<3>>, ignored: &mut Tensor<1>) -> Gradient<Tensor<3>> {
     let total = long_sum(gradient.energy.clone(), 0);
     // `is_nan` and `is_inf` test bits on a GPU, where fast math may take every number in a comparison as finite.
-    let broken = total.clone().is_finite().bool_not().bool_or(total.greater_equal_scalar(HUGE));
+    let broken = total.clone().is_finite().bool_not();
     ignored.inplace(|ignored| ignored.clone().mask_where(broken.clone().reshape([1]), ignored + 1.0));
-    let screen = |tensor: Tensor<3>| {
+    let share = (total.mask_fill(broken.clone(), 0.0) * (1.0 / HUGE)).clamp_min(1.0).recip();
+    let screen = |tensor: Tensor<3>, factor: Tensor<3>| {
         let dims = tensor.dims();
-        tensor.mask_fill(broken.clone().expand(dims), 0.0)
+        tensor.mask_fill(broken.clone().expand(dims), 0.0) * factor
     };
     Gradient {
-        entries: screen(gradient.entries),
-        energy: screen(gradient.energy),
-        energy_by_short: gradient.energy_by_short.map(screen),
+        entries: screen(gradient.entries, share.clone().sqrt()),
+        energy: screen(gradient.energy, share.clone()),
+        energy_by_short: gradient.energy_by_short.map(|energy| screen(energy, share)),
     }
 }

@@ -29,7 +29,7 @@ pub(super) enum Operator {
     IsBelow,
     /// The same for the first's size. It compares bits, so NaN gives 0 also under fast math.
     IsBounded,
-    /// The first where the second is 1, and zero elsewhere, even in place of NaN.
+    /// The first times the second. Where the second is zero, that is zero even if the first is NaN.
     Gated,
 }
 

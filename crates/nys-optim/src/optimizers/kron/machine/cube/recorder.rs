@@ -19,7 +19,7 @@ use crate::optimizers::kron::rounding::is_half;
 pub(in crate::optimizers::kron) struct Matrix {
     /// A matrix with no clone may be written over.
     id: Rc<Id>,
-    /// A `[1, 1]` matrix. Where that is 0, this counts as zero.
+    /// A `[1, 1]` matrix. This counts as multiplied by it, and as zero where it is 0.
     gate: Option<Id>,
 }
 
@@ -139,7 +139,7 @@ impl Recorder {
         self.map(matrix, result, |entry| entry.with_number(Operator::IsBounded, limit))
     }
 
-    /// `matrix` if the `[1, 1]` matrix `gate` is 1, and otherwise zero.
+    /// `matrix` times the `[1, 1]` matrix `gate`. If that is 0, NaN becomes zero too.
     ///
     /// One in a buffer is gated where it is read. A projection of it is gated afterwards, and so need not wait.
     pub fn gated(&self, matrix: Matrix, gate: &Matrix) -> Matrix {

@@ -35,6 +35,9 @@ pub(super) fn pair(first: Four, second: Four, #[comptime] operator: Operator) ->
             let size = Bits::reinterpret(first) & Bits::new(MAGNITUDE);
             Four::cast_from(size.less_than(&Bits::reinterpret(second)))
         }
-        Operator::Gated => Four::reinterpret(Bits::reinterpret(first) * Bits::cast_from(second)),
+        Operator::Gated => {
+            let is_open = Bits::cast_from(Four::new(0.0).less_than(&second));
+            Four::reinterpret(Bits::reinterpret(first) * is_open) * second
+        }
     }
 }

@@ -1,0 +1,213 @@
+//! Showing what NysKron does with each parameter.
+
+mod gauges;
+#[cfg(feature = "train")]
+mod metric;
+#[cfg(feature = "train")]
+mod watch;
+
+use std::fmt;
+
+use burn::module::{Module, Param};
+use burn::optim::ModuleOptimizer;
+use burn::tensor::Tensor;
+use nys_core::Result;
+use nys_core::internal::host::all_to_host;
+use serde::Serialize;
+
+use super::contents::{Contents, Part};
+use super::shape::Stack;
+use super::state::Role;
+use crate::burnpack::{open, unusable};
+use crate::parameters::{Visit, visit};
+use crate::table::{percent, rounded, write_table};
+use gauges::Gauges;
+#[cfg(feature = "train")]
+pub use metric::NysKronMetric;
+#[cfg(feature = "train")]
+pub(super) use watch::Watch;
+
+/// What [`NysKron`](crate::NysKron)'s last step did to each parameter. It prints as a table.
+///
+/// ```
+/// # use burn::{nn::LinearConfig, optim::GradientsParams, tensor::{Device, Tensor}};
+/// # let device = Device::default().autodiff();
+/// # let (model, mut optim) = (LinearConfig::new(3, 3).init(&device), nys_optim::NysKronConfig::new().init());
+/// # let loss = model.forward(Tensor::<2>::ones([1, 3], &device)).sum();
+/// # let grads = GradientsParams::from_grads(loss.backward(), &model);
+/// let model = optim.step(0.01, model, grads);
+/// let report = nys_optim::NysKronReport::new(&optim, &model)?;
+/// println!("{report}");
+/// assert_eq!(report.parameters[0].path, "weight");
+/// # Ok::<(), nys_optim::Error>(())
+/// ```
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct NysKronReport {
+    /// Each parameter that NysKron has stepped, in the model's order.
+    pub parameters: Vec<ParameterReport>,
+    /// The whole model. Its two shares are means over the matrices, by their numbers of weights.
+    pub total: StepFigures,
+}
+
+/// One parameter in a [`NysKronReport`].
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct ParameterReport {
+    /// Where it is in the model, such as `layers.0.weight`.
+    pub path: String,
+    /// Its shape.
+    pub shape: Vec<usize>,
+    /// Which update it gets.
+    pub kind: ParameterKind,
+    /// The number of tracked directions, if its last step was a matrix's.
+    pub tracked_rank: Option<usize>,
+    /// The rank of that step's sketch.
+    pub sketch_rank: Option<usize>,
+    /// The steps that it has taken.
+    pub steps: u64,
+    /// Its figures.
+    #[serde(flatten)]
+    pub figures: StepFigures,
+}
+
+/// Which update a parameter gets. All take Adam's in their first step.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum ParameterKind {
+    /// Adam in tracked directions, evened out by a sketch.
+    Matrix,
+    /// Adam's, as gradients touch few of its rows.
+    Table,
+    /// Adam's.
+    Vector,
+}
+
+/// The figures of a parameter, or of a model, in a [`NysKronReport`].
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct StepFigures {
+    /// The share of the update that was plain Adam's, from 0 to 1. It rises as gradients keep their direction.
+    pub plain_share: f64,
+    /// The share of the update's squared norm that the sketch cut from its largest singular values.
+    pub cut_share: f64,
+    /// The update's norm over the weights', without weight decay. A matrix's is taken before its entries are capped,
+    /// so it can be a fifth too high. It is `None` for weights that are all zero.
+    pub update_size: Option<f64>,
+    /// The bytes of state.
+    pub state_bytes: usize,
+    /// The gradients that were ignored as not finite, over the whole run.
+    pub ignored_gradients: u64,
+}
+
+impl NysKronReport {
+    /// Reads the state of `optim`, which trains `model`. That costs about as much as a checkpoint. Parameters that
+    /// another optimizer of a group steps are left out.
+    ///
+    /// It fails if `optim` holds state for another model, or only another optimizer's.
+    pub fn new(optim: &ModuleOptimizer, model: &impl Module) -> Result<Self> {
+        let mut contents = Contents::read(open(optim.to_record())?)?;
+        let has_states = !contents.0.is_empty();
+        contents.0.retain(|_, part| part.is_nys_krons());
+        if has_states && contents.0.is_empty() {
+            return Err(unusable("it was not written by NysKron"));
+        }
+        let Rows { contents, rows } = visit(model, Rows { contents, rows: Vec::new() });
+        if let Some(id) = contents.0.keys().next() {
+            return Err(unusable(format!("it is for another model, with a parameter {id}")));
+        }
+        let (parameters, gauges): (Vec<ParameterReport>, Vec<Gauges>) =
+            rows.into_iter().collect::<Result<_>>()?;
+        let bytes = parameters.iter().map(|parameter| parameter.figures.state_bytes).sum();
+        let ignored = parameters.iter().map(|parameter| parameter.figures.ignored_gradients).sum();
+        Ok(Self { parameters, total: StepFigures::new(Gauges::of_all(&gauges), bytes, ignored) })
+    }
+}
+
+/// Takes each parameter's part out of a record, and makes a row of it.
+struct Rows {
+    contents: Contents,
+    rows: Vec<Result<(ParameterReport, Gauges)>>,
+}
+
+impl Visit for Rows {
+    fn parameter<const D: usize>(&mut self, path: String, param: &Param<Tensor<D>>) {
+        let id = param.id.val();
+        self.rows.extend(self.contents.0.remove(&id).map(|part| row(path, id, &part, param.val().inner())));
+    }
+}
+
+fn row<const D: usize>(
+    path: String,
+    id: u64,
+    part: &Part,
+    weights: Tensor<D>,
+) -> Result<(ParameterReport, Gauges)> {
+    let shape = weights.dims().to_vec();
+    let (state, stack) = (part.state(id, Some(&shape), &weights.device())?, Stack::of(&shape));
+    let unreported = state.ignored.clone().reshape([1, 1, 1]);
+    let values =
+        all_to_host([unreported].into_iter().chain(gauges::measure(&state, weights.reshape(stack.dims()))))?;
+    let gauges = Gauges::new(shape.iter().product(), &values[1..]);
+    let stages = state.stored.stages.as_ref();
+    let report = ParameterReport {
+        path,
+        shape,
+        kind: match state.role {
+            _ if stack.is_vector() => ParameterKind::Vector,
+            Role::Table => ParameterKind::Table,
+            Role::Matrix | Role::Plain => ParameterKind::Matrix,
+        },
+        tracked_rank: stages.map(|stages| stages.directions.dims()[1]),
+        sketch_rank: stages.map(|stages| stages.test_vectors.dims()[1]),
+        steps: state.counts.steps,
+        figures: StepFigures::new(
+            gauges,
+            part.bytes(),
+            state.notes.ignored.saturating_add(values[0][0] as u64),
+        ),
+    };
+    Ok((report, gauges))
+}
+
+impl StepFigures {
+    fn new(gauges: Gauges, state_bytes: usize, ignored_gradients: u64) -> Self {
+        let (plain_share, cut_share, update_size) =
+            (gauges.plain_share(), gauges.cut_share(), gauges.update_size());
+        Self { plain_share, cut_share, update_size, state_bytes, ignored_gradients }
+    }
+
+    /// A line of the table, which starts with `first`.
+    fn line(&self, first: [String; 4]) -> [String; 9] {
+        let [path, shape, kind, ranks] = first;
+        let size = self.update_size.map_or_else(|| "-".into(), |size| rounded(size, 2));
+        let (bytes, ignored) = (self.state_bytes.to_string(), self.ignored_gradients.to_string());
+        [path, shape, kind, ranks, percent(self.plain_share), percent(self.cut_share), size, bytes, ignored]
+    }
+}
+
+impl fmt::Display for NysKronReport {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let line = |parameter: &ParameterReport| {
+            let shape: Vec<String> = parameter.shape.iter().map(usize::to_string).collect();
+            let ranks = parameter.tracked_rank.zip(parameter.sketch_rank);
+            let ranks = ranks.map_or_else(|| "-".into(), |(tracked, sketch)| format!("{tracked}, {sketch}"));
+            let kind = format!("{:?}", parameter.kind).to_lowercase();
+            parameter.figures.line([parameter.path.clone(), shape.join(" x "), kind, ranks])
+        };
+        let total = self.total.line(["all", "", "", ""].map(String::from));
+        let header = [
+            "parameter",
+            "shape",
+            "kind",
+            "ranks",
+            "plain Adam",
+            "cut",
+            "update/weights",
+            "bytes",
+            "ignored",
+        ];
+        write_table(f, header, self.parameters.iter().map(line).chain([total]))
+    }
+}
