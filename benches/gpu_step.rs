@@ -3,10 +3,13 @@
 //!
 //! The second part has a transformer's parameters. The arguments are its width and its layers: `768 12` is GPT-2's size.
 
+#[path = "support/costs.rs"]
+mod costs;
+
 use burn::module::{Module, Param};
 use burn::optim::{AdamWConfig, ModuleOptimizer};
 use burn::tensor::{DType, Device, Distribution, Tensor, TensorData};
-use nys::costs::{STEPS, count, measure, noisy_rows};
+use costs::{STEPS, count, measure, noisy_rows};
 use nys_optim::NysKronConfig;
 
 const WIDTH: usize = 128;

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Writes crates/nys-lab/tests/pictures: one picture, in the forms that real folders hold. It needs Pillow.
+"""Writes crates/nys-cli/tests/pictures: one picture, in the forms that real folders hold. It needs Pillow.
 
 Upright, the picture is 32 wide and 16 high. Its left half is orange and its right half blue.
 """
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from PIL import Image
 
-FOLDER = Path(__file__).parent.parent / "crates/nys-lab/tests/pictures"
+FOLDER = Path(__file__).parent.parent / "crates/nys-cli/tests/pictures"
 ORIENTATION_TAG = 274
 TURN_CLOCKWISE = 6
 

@@ -5,20 +5,14 @@ use std::io;
 use std::path::Path;
 
 /// What every optimizer's run depends on: the data, the models, the loop and the baselines.
-const TASKS: [&str; 16] = [
-    "src/data",
-    "src/networks",
-    "src/pictures",
+const TASKS: [&str; 10] = [
     "src/race/contender.rs",
     "src/race/loaded_task.rs",
     "src/race/models",
-    "src/race/rows.rs",
     "src/race/soap.rs",
     "src/race/tasks",
-    "src/race/training.rs",
-    "src/train/run.rs",
-    "src/train/stepper.rs",
-    "src/train/task.rs",
+    "src/race/trial.rs",
+    "../nys-cli/src",
     "../nys-core/src/seed.rs",
     "../nys-linear/src",
     "../nys-pretrained/src",

@@ -69,6 +69,13 @@ fn run(args: &Args) -> Result<()> {
         .with_context(|| format!("cannot write in {}", args.out.display()))?;
 
     let source = Source::new(&args.model)?;
+    let bar = ProgressBar::new(0)
+        .with_style(ProgressStyle::with_template("{bar:30} {bytes}/{total_bytes} of weights")?);
+    source.fetch_weights(|done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+    })?;
+    bar.finish_and_clear();
     let tokenizer = Tokenizer::load(&source, args.tokens)?;
     let sample = |index: usize| Ok((tokenizer.encode(&lines[index].text)?, lines[index].class));
     let order = Seed::new(0).choose(lines.len(), lines.len());

@@ -97,3 +97,33 @@ fn a_missing_or_damaged_file_is_named() {
     assert!(matches!(Tokenizer::load(&source, 16), Err(Error::UnusableFile { .. })));
     assert!(matches!(Tokenizer::load(&source, 513), Err(Error::Tokenize(_))));
 }
+
+#[test]
+#[ignore = "downloads from Hugging Face"]
+fn a_model_is_used_whole_or_refused() {
+    let deeper =
+        MiniLm::load(&Source::new("sentence-transformers/all-MiniLM-L12-v2").unwrap(), &device()).unwrap();
+    // Hugging Face counts 33,360,000 parameters, of which the pooler has 384 x 385.
+    assert_eq!(deeper.num_params(), 33_360_000 - 384 * 385);
+    let error =
+        MiniLm::load(&Source::new("cross-encoder/ms-marco-MiniLM-L6-v2").unwrap(), &device()).unwrap_err();
+    assert!(error.to_string().contains("another model's"), "{error}");
+}
+
+#[test]
+fn weights_in_f16_become_f32_and_a_tensor_with_no_place_is_named() {
+    // A safetensors file: the length of its header, the header, and the numbers 1 and -2 in f16.
+    let load = |second: &str| {
+        let entry = |name, shape, start| {
+            format!(r#""{name}":{{"dtype":"F16","shape":{shape},"data_offsets":[{start},{}]}}"#, start + 2)
+        };
+        let header = format!("{{{},{}}}", entry("weight", "[1,1]", 0), entry(second, "[1]", 2));
+        let folder = tempfile::tempdir().unwrap();
+        let bytes = [&(header.len() as u64).to_le_bytes(), header.as_bytes(), &[0, 0x3c, 0, 0xc0]].concat();
+        std::fs::write(folder.path().join("model.safetensors"), bytes).unwrap();
+        let layer = burn::nn::LinearConfig::new(1, 1).with_bias(second == "bias").init(&device());
+        nys_pretrained::load_weights(layer, &Source::Folder(folder.path().into()), &[], None)
+    };
+    assert_eq!(host(load("bias").unwrap().forward(Tensor::<2>::full([1, 1], 5.0, &device()))), [3.0]);
+    assert!(load("gain").unwrap_err().to_string().contains("`gain`"));
+}

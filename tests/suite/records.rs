@@ -22,7 +22,7 @@ fn paths(folder: &Path, kind: Kind) -> [PathBuf; 2] {
     ["model", "optim"].map(|part| folder.join(format!("{kind:?}-{part}.bpk").to_lowercase()))
 }
 
-pub fn save(folder: &Path, kind: Kind, trainer: &Trainer, net: &Net) {
+fn save(folder: &Path, kind: Kind, trainer: &Trainer, net: &Net) {
     let [model, optim] = paths(folder, kind);
     net.valid().save_file(model).unwrap();
     trainer.save(&optim);

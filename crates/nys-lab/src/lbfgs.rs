@@ -17,8 +17,8 @@ use nys_optim::{NysSvrgConfig, Objective};
 use serde_json::json;
 
 use crate::backend::Backend;
-use crate::data::images::{Images, Split, holds_images};
-use crate::data::linear::read_linear;
+use crate::data::read_linear;
+use crate::data::{Images, Split, holds_images};
 use crate::output::{median, print_summary};
 
 /// Rows in a batch of the Burn module, for `NysSvrg`.

@@ -1,20 +1,14 @@
 //! The `nys-lab` command.
 
-use std::io::Write;
-use std::process::ExitCode;
-
 use clap::Parser;
 
-/// Fits and trains reference models with Nyström-curvature optimizers, and reruns their benchmarks.
+/// Reruns the benchmarks of nys, and has the commands of `nys` too.
 #[derive(Parser)]
 #[command(version)]
+#[allow(clippy::large_enum_variant, reason = "a program has one")]
 enum Command {
-    /// Fits a linear or kernel model.
-    Fit(nys_lab::fit::Args),
-    /// Applies a saved linear model to data.
-    Predict(nys_lab::predict::Args),
-    /// Trains a network.
-    Train(nys_lab::train::Args),
+    #[command(flatten)]
+    Nys(nys_cli::Command),
     /// Times NysKron against tuned AdamW, Muon and SOAP.
     Race(nys_lab::race::Args),
     /// Reruns the paper's experiments, with its baselines and plots.
@@ -23,21 +17,11 @@ enum Command {
     Lbfgs(nys_lab::lbfgs::Args),
 }
 
-fn main() -> ExitCode {
-    let result = match Command::parse() {
-        Command::Fit(args) => nys_lab::fit::run(&args),
-        Command::Predict(args) => nys_lab::predict::run(&args),
-        Command::Train(args) => nys_lab::train::run(&args),
+fn main() -> std::process::ExitCode {
+    nys_cli::output::exit_code(match Command::parse() {
+        Command::Nys(command) => command.run(),
         Command::Race(args) => nys_lab::race::run(&args),
         Command::Paper(args) => nys_lab::paper::run(&args),
         Command::Lbfgs(args) => nys_lab::lbfgs::run(&args),
-    };
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            // Standard error may be a closed pipe, and the exit code still tells.
-            let _ = writeln!(std::io::stderr(), "error: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    })
 }

@@ -36,6 +36,10 @@ mod gradients;
 // What the comparison, the reports and the records share.
 mod parameters;
 mod table;
+// For the benchmark of the GPU's kernels. It is no part of the API.
+#[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
+#[doc(hidden)]
+pub mod traffic;
 
 #[doc(hidden)]
 pub use compare::search;

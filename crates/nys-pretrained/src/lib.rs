@@ -1,8 +1,9 @@
-//! Published models, from Hugging Face by name or from a folder. Not published.
+//! Published models, from Hugging Face by name or from a folder.
 //!
-//! The race, `nys-lab train` and the fine-tuning example start from these.
+//! The race, `nys train` and the fine-tuning example start from these.
 
 mod error;
+mod hub;
 mod minilm;
 mod source;
 mod tokenizer;

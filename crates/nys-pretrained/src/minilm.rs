@@ -4,10 +4,11 @@ use burn::module::{Lora, Module, ParamGroup};
 use burn::nn::transformer::{TransformerEncoder, TransformerEncoderConfig, TransformerEncoderInput};
 use burn::nn::{Embedding, EmbeddingConfig, LayerNorm, LayerNormConfig, Linear, LinearConfig};
 use burn::tensor::{Device, Int, Tensor};
+use serde_json::json;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::source::Source;
-use crate::weights::load_weights;
+use crate::weights::{load_weights, weight_shapes};
 
 /// The model's name on Hugging Face.
 pub const MINILM: &str = "sentence-transformers/all-MiniLM-L6-v2";
@@ -20,7 +21,6 @@ const SEGMENTS: usize = 2;
 const WIDTH: usize = 384;
 const INNER_WIDTH: usize = 1536;
 const HEADS: usize = 12;
-const LAYERS: usize = 6;
 const NORM_EPSILON: f64 = 1e-12;
 
 /// From the names of Hugging Face's `BertModel` to ours.
@@ -49,10 +49,25 @@ pub struct MiniLm {
 }
 
 impl MiniLm {
-    /// The model with its published weights.
+    /// The model with its published weights, and as many layers as those have.
     pub fn load(source: &Source, device: &Device) -> Result<Self> {
+        let is_a_layers = |name: &&String| name.ends_with("intermediate.dense.weight");
+        let layers = weight_shapes(source)?.keys().filter(is_a_layers).count().max(1);
+        // The weights' shapes do not show these.
+        let config = source.config()?;
+        for (key, ours) in [
+            ("model_type", json!("bert")),
+            ("hidden_act", json!("gelu")),
+            ("position_embedding_type", json!("absolute")),
+            ("num_attention_heads", json!(HEADS)),
+        ] {
+            if let Some(other) = config.get(key).filter(|&found| *found != ours) {
+                let cause = format!("it is another model's, whose `{key}` is {other} and not {ours}");
+                return Err(Error::unusable(source.file("config.json")?, cause));
+            }
+        }
         let table = |rows| EmbeddingConfig::new(rows, WIDTH).init(device);
-        let encoder = TransformerEncoderConfig::new(WIDTH, INNER_WIDTH, HEADS, LAYERS)
+        let encoder = TransformerEncoderConfig::new(WIDTH, INNER_WIDTH, HEADS, layers)
             .with_dropout(0.0)
             .with_layer_norm_eps(NORM_EPSILON);
         let model = Self {

@@ -2,9 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use hf_hub::HFClientSync;
+use serde_json::Value;
 
 use crate::error::{Error, Result};
+use crate::hub::fetch;
 
 /// The name that Hugging Face gives a model's weights.
 pub(crate) const WEIGHTS: &str = "model.safetensors";
@@ -47,23 +48,37 @@ impl Source {
     }
 
     /// The path of one of the model's files. It is downloaded unless the cache has it.
+    ///
+    /// With `HF_HUB_OFFLINE=1`, nothing is downloaded. A download fails once nothing has come for the seconds in
+    /// `HF_HUB_DOWNLOAD_TIMEOUT`, or for 30.
     pub fn file(&self, file: &str) -> Result<PathBuf> {
+        self.file_with(file, &mut |_, _| ())
+    }
+
+    /// Downloads the weights if need be, and tells `progress` the bytes so far and in all.
+    pub fn fetch_weights(&self, mut progress: impl FnMut(u64, u64)) -> Result<PathBuf> {
+        self.file_with(WEIGHTS, &mut progress)
+    }
+
+    /// The model's `config.json`, or null for local weights that have none.
+    pub fn config(&self) -> Result<Value> {
+        let path = match self.file("config.json") {
+            Err(Error::MissingFile(_)) => return Ok(Value::Null),
+            path => path?,
+        };
+        let bytes = std::fs::read(&path).map_err(|cause| Error::unusable(&path, cause))?;
+        serde_json::from_slice(&bytes).map_err(|cause| Error::unusable(&path, cause))
+    }
+
+    fn file_with(&self, file: &str, progress: &mut dyn FnMut(u64, u64)) -> Result<PathBuf> {
         let existing = |path: PathBuf| if path.is_file() { Ok(path) } else { Err(Error::MissingFile(path)) };
         match self {
             Self::Folder(folder) => existing(folder.join(file)),
             Self::Weights(path) if file == WEIGHTS => existing(path.clone()),
             Self::Weights(path) => existing(path.with_file_name(file)),
-            Self::Hub { owner, name } => fetch(owner, name, file).map_err(|cause| Error::Download {
-                model: format!("{owner}/{name}"),
-                file: file.into(),
-                cause: cause.to_string(),
+            Self::Hub { owner, name } => fetch(owner, name, file, progress).map_err(|cause| {
+                Error::Download { model: format!("{owner}/{name}"), file: file.into(), cause }
             }),
         }
     }
-}
-
-fn fetch(owner: &str, name: &str, file: &str) -> hf_hub::HFResult<PathBuf> {
-    let model = HFClientSync::new()?.model(owner, name);
-    let get = |cached_only| model.download_file().filename(file).local_files_only(cached_only).send();
-    get(true).or_else(|_| get(false))
 }

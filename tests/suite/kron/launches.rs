@@ -1,9 +1,13 @@
 //! What a step costs on wgpu, with fusion.
 
+#[path = "../../../benches/support/costs.rs"]
+#[expect(dead_code, reason = "the benchmark reads more of it")]
+mod costs;
+
 use burn::module::Param;
 use burn::optim::{AdamWConfig, ModuleOptimizer, Optimizer};
 use burn::tensor::{DType, Device, Tensor, TensorData};
-use nys::costs::{Costs, Counts, count, measure, noisy_rows};
+use costs::{Costs, Counts, count, measure, noisy_rows};
 use nys_lab::backend::Backend;
 use nys_optim::NysKronConfig;
 

@@ -10,7 +10,7 @@ use burn_pack::Scalar;
 use nys_optim::NysKronState;
 
 use super::{config, fields, random, ranks, restored, rms, structured, updates};
-use crate::records::{data, fixtures, load, save};
+use crate::records::{data, fixtures, load};
 use crate::support::net::{Net, floats};
 use crate::support::trainer::{Kind, Trainer};
 use crate::support::{assert_near, device, host};
@@ -39,7 +39,7 @@ fn migrates(folder: &Path, kept: &[&str], count: usize) {
     assert_eq!(kept.len(), count);
     kept.into_iter().for_each(|name| assert_eq!(new[name], old[name], "{name}"));
 
-    // The next step leans the way that the old rule's did, also from the record saved just now.
+    // The next step leans the way that its release's did, also from the record saved just now.
     let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
     let mut next = migrated.train(net.clone(), &data(), 1);
     let found = step_from(&net, &next);
@@ -182,17 +182,4 @@ fn a_record_of_format_4_opens_whole() {
     let (mut trainer, net) = load(&folder, Kind::Kron, Net::new(&device()), 7);
     let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
     assert_near(&step_from(&net, &trainer.train(net.clone(), &data(), 1)), &stored, 1e-3, "the step");
-}
-
-#[test]
-#[ignore = "writes a fixture of the current format to the folder in NYS_NEW_FIXTURE"]
-fn write_a_fixture() {
-    let folder = std::path::PathBuf::from(std::env::var("NYS_NEW_FIXTURE").unwrap());
-    // This fails if the folder exists: a fixture is never rewritten.
-    std::fs::create_dir(&folder).unwrap();
-    let mut trainer = Trainer::new(Kind::Kron);
-    let net = trainer.train(Net::new(&device()), &data(), 7);
-    save(&folder, Kind::Kron, &trainer, &net);
-    trainer.train(net, &data(), 1).valid().save_file(folder.join("kron-next.bpk")).unwrap();
-    assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 3);
 }

@@ -67,7 +67,8 @@ fn a_run_goes_from_adamw_to_nys_kron_and_back_with_no_jump_in_the_loss() {
     let mut adamw = config.init();
     let (net, _) = train(&mut adamw, wide_net(device), 0..200, device);
     let mut kron = switched(&adamw, &like(&config), &net).unwrap();
-    let highest = |mut optim: ModuleOptimizer, net: &Net, steps| train(&mut optim, net.clone(), steps, device).1;
+    let highest =
+        |mut optim: ModuleOptimizer, net: &Net, steps| train(&mut optim, net.clone(), steps, device).1;
     // At a constant rate the loss wanders. Its highest point in the unbroken run is no jump.
     let unbroken = highest(adamw, &net, 200..240);
 

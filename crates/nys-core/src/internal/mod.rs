@@ -10,8 +10,7 @@ pub mod simd;
 pub mod threads;
 pub mod tiles;
 
-// The first release had these here.
+// Released programs may name these here.
 pub use checks::{check_count, check_decay, check_positive, check_setting, check_size};
 pub use host::to_host;
 pub use products::{LONGEST_PRODUCT, dot, long_matmul};
-pub mod traffic;

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::args::Args;
 use super::spectrum;
-use crate::data::known::KnownSet;
+use crate::data::KnownSet;
 use crate::output::median;
 use crate::plot::{Axis, Panel};
 use crate::results::Results;

@@ -5,6 +5,7 @@ mod args;
 pub mod baselines;
 mod convex;
 mod networks;
+pub(crate) mod search;
 mod self_tuning;
 mod spectrum;
 

@@ -5,12 +5,12 @@ use burn::tensor::Device;
 use serde::Serialize;
 
 use super::args::Args;
+use super::search::{Outcome, Search, StepCost};
 use crate::networks::Architecture;
 use crate::output::name;
 use crate::plot::{Axis, Panel, Series};
 use crate::results::Results;
-use crate::train::run::{Optimizer, Run};
-use crate::train::search::{Outcome, Search, StepCost};
+use crate::train::{Optimizer, Run};
 
 /// Steps are timed against the first. The last is for the mlp only.
 const OPTIMIZERS: [Optimizer; 4] = [Optimizer::Sgd, Optimizer::NysSgd, Optimizer::Adamw, Optimizer::Kfac];

@@ -5,11 +5,11 @@ use burn::tensor::Device;
 use serde::Serialize;
 
 use super::args::Args;
+use super::search::Search;
 use crate::networks::Architecture;
 use crate::output::name;
 use crate::results::Results;
-use crate::train::run::{Optimizer, Run};
-use crate::train::search::Search;
+use crate::train::{Optimizer, Run};
 
 /// Nys-SGD tries these multiples of SGD's steps, until it reaches SGD's loss.
 const LENGTHS: [f64; 3] = [0.75, 1.0, 1.25];

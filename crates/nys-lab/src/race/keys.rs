@@ -6,9 +6,9 @@ use burn::tensor::Device;
 use nys_optim::NysKronConfig;
 
 use super::contender::Contender;
-use super::rows::Splits;
-use super::tasks::Task;
-use super::training::Trial;
+use super::loaded_task::LoadedTask;
+use super::tasks::TaskName;
+use super::trial::Trial;
 use crate::output::name;
 
 /// `build.rs` takes these from the source.
@@ -21,10 +21,11 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub fn new(task: Task, splits: &Splits, device: &Device) -> Self {
+    pub fn new(task: TaskName, loaded: &LoadedTask, device: &Device) -> Self {
         let mut data = DefaultHasher::new();
-        for rows in [&splits.train, &splits.validation, &splits.test] {
-            rows.inputs.iter().chain(&rows.targets).for_each(|value| data.write_u32(value.to_bits()));
+        for samples in [&loaded.task.train, &loaded.validation, &loaded.task.test] {
+            samples.inputs.iter().for_each(|value| data.write_u32(value.to_bits()));
+            samples.labels.iter().for_each(|&label| data.write_i32(label));
         }
         Self { task: format!("{}, data {:016x}, code {TASKS_CODE}, {device:?}", name(&task), data.finish()) }
     }

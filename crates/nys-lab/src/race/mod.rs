@@ -5,12 +5,11 @@ mod keys;
 mod loaded_task;
 mod models;
 mod report;
-mod rows;
 mod search;
 mod soap;
 mod standings;
 mod tasks;
-mod training;
+mod trial;
 
 use std::path::PathBuf;
 
@@ -24,7 +23,7 @@ use crate::output::{name, print_line, say};
 use crate::results::Results;
 use search::Search;
 use standings::{Baselines, Standings, StepSeconds, Steps};
-use tasks::{Sources, Task};
+use tasks::{Sources, TaskName};
 
 /// The options of `nys-lab race`.
 #[derive(Debug, clap::Args)]
@@ -43,13 +42,13 @@ pub struct Args {
     weights: Option<PathBuf>,
     /// The tasks [default: all that this build has; without --data, mlp, cnn and transformer]
     #[arg(long, value_enum, value_delimiter = ',')]
-    models: Vec<Task>,
+    models: Vec<TaskName>,
     /// The tasks on which Muon and SOAP race too
     #[arg(long, value_enum, default_value = "all")]
     rivals: Rivals,
     /// Tasks on which they do not, whatever --rivals says
     #[arg(long, value_enum, value_delimiter = ',')]
-    no_rivals_on: Vec<Task>,
+    no_rivals_on: Vec<TaskName>,
     /// Only time the steps: the one part that needs an idle machine
     #[arg(long)]
     time_only: bool,
@@ -78,7 +77,7 @@ enum Rivals {
 }
 
 impl Rivals {
-    fn race_on(self, task: Task) -> bool {
+    fn race_on(self, task: TaskName) -> bool {
         self == Self::All || (self == Self::SetAside && task.is_set_aside())
     }
 }
@@ -93,11 +92,11 @@ pub fn run(args: &Args) -> Result<()> {
         data: args.data.clone(),
         weights: args.weights.clone(),
     };
-    let is_built = |task: &Task| cfg!(feature = "pretrained") || !task.is_pretrained();
+    let is_built = |task: &TaskName| cfg!(feature = "pretrained") || !task.is_pretrained();
     let tasks = match (args.models.is_empty(), &args.data) {
         (false, _) => args.models.clone(),
-        (true, Some(_)) => Task::value_variants().iter().copied().filter(is_built).collect(),
-        (true, None) => vec![Task::Mlp, Task::Cnn, Task::Transformer],
+        (true, Some(_)) => TaskName::value_variants().iter().copied().filter(is_built).collect(),
+        (true, None) => vec![TaskName::Mlp, TaskName::Cnn, TaskName::Transformer],
     };
     let mut all = Vec::new();
     for task in tasks {

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use burn::tensor::Device;
+use nys_cli::train::take_turns;
 use nys_optim::search::{self, LOWEST_RUNG, SEEDS};
 use nys_optim::{Compare, Comparison};
 use serde::{Deserialize, Serialize};
@@ -9,19 +10,17 @@ use serde::{Deserialize, Serialize};
 use super::contender::Contender;
 use super::keys::Keys;
 use super::loaded_task::LoadedTask;
-use super::tasks::{Sources, Task};
-use super::training::{Training, Trial};
+use super::tasks::{Sources, TaskName};
+use super::trial::{Trial, evaluate};
 use crate::output::{median, name, say};
 use crate::results::Results;
 
 /// The race's ladder ends at twice AdamW's steps.
 const HIGHEST_RUNG: i32 = -2;
-/// Steps in a turn of timing: enough that a model is back in the cache for most of them.
-const TURN: usize = 8;
 
 /// A task, and the folder that remembers runs on it.
 pub struct Search<'a> {
-    pub task: Task,
+    pub task: TaskName,
     loaded: LoadedTask,
     device: Device,
     results: &'a Results,
@@ -51,9 +50,9 @@ pub struct Ladder {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(task: Task, sources: &Sources, device: &Device, results: &'a Results) -> Result<Self> {
+    pub fn new(task: TaskName, sources: &Sources, device: &Device, results: &'a Results) -> Result<Self> {
         let loaded = task.load(sources, device)?;
-        let keys = Keys::new(task, &loaded.splits, device);
+        let keys = Keys::new(task, &loaded, device);
         Ok(Self { task, loaded, device: device.clone(), results, keys })
     }
 
@@ -71,16 +70,16 @@ impl<'a> Search<'a> {
     /// Trains and evaluates, unless that was done before.
     pub fn losses(&self, trial: Trial) -> Result<Losses> {
         self.results.remember(&self.keys.of("losses", &[trial]), || {
-            let trained = Training::new(&self.loaded, trial, &self.device)?.advance(trial.steps)?;
-            let splits = &self.loaded.splits;
-            let losses =
-                Losses { validation: trained.evaluate(&splits.validation), test: trained.evaluate(&splits.test) };
+            let trained = trial.run(&self.loaded, None, &self.device)?;
+            let [validation, test] =
+                [&self.loaded.validation, &self.loaded.task.test].map(|samples| evaluate(&trained, samples, &self.device));
+            let losses = Losses { validation, test };
             let Trial { contender, steps, rate, seed, .. } = trial;
             say!(
                 "{}, {contender:?}, {steps} steps, rate {rate}, seed {seed}: validation loss {:.4} in {:.1} s",
                 name(&self.task),
                 losses.validation,
-                trained.seconds
+                trained.seconds()
             );
             Ok(losses)
         })
@@ -155,9 +154,9 @@ impl<'a> Search<'a> {
     pub fn compare(&self) -> Result<Comparison> {
         let first = self.first_trial(Contender::NysKron);
         let train = |optimizer, rate, steps, seed| {
-            let trial = Trial { rate, steps, seed, ..first };
-            let training = Training::with_optimizer(&self.loaded, trial, &self.device, |_| optimizer)?;
-            anyhow::Ok(training.advance(steps)?.evaluate(&self.loaded.splits.validation))
+            let trained =
+                Trial { rate, steps, seed, ..first }.run(&self.loaded, Some(optimizer), &self.device)?;
+            anyhow::Ok(evaluate(&trained, &self.loaded.validation, &self.device))
         };
         let progress = |run: &nys_optim::Run| say!("{}, {run}", name(&self.task));
         Ok(Compare::new(first.rate, first.steps).with_progress(progress).run(train)?)
@@ -177,12 +176,8 @@ impl<'a> Search<'a> {
     }
 
     fn time_in_turns(&self, trials: &[Trial], seed: u64) -> Result<Vec<f64>> {
-        let start = |&trial: &Trial| Training::new(&self.loaded, Trial { seed, ..trial }, &self.device);
-        let mut all = trials.iter().map(start).collect::<Result<Vec<_>>>()?;
-        let longest = trials.iter().map(|trial| trial.steps).max().unwrap_or(0);
-        for _ in 0..longest.div_ceil(TURN) {
-            all = all.into_iter().map(|training| training.advance(TURN)).collect::<Result<_>>()?;
-        }
-        Ok(all.iter().map(|training| training.seconds / training.steps_taken as f64).collect())
+        let start = |&trial: &Trial| Trial { seed, ..trial }.start(&self.loaded, &self.device);
+        let (all, mut streams): (Vec<_>, Vec<_>) = trials.iter().map(start).collect::<Result<_>>()?;
+        Ok(take_turns(all, &mut streams)?.iter().map(|run| run.seconds() / run.done as f64).collect())
     }
 }

@@ -5,8 +5,8 @@ use nys_optim::search::{FIRST_RUNG, SEEDS};
 
 use super::contender::Contender;
 use super::search::{Ladder, Measured, Search};
-use super::tasks::Task;
-use super::training::Trial;
+use super::tasks::TaskName;
+use super::trial::Trial;
 
 /// An optimizer that never reaches the target counts as taking this many times AdamW's steps.
 const NEVER: f64 = 3.0;
@@ -65,7 +65,7 @@ pub struct StepSeconds {
 
 /// All that the race finds on one task.
 pub struct Standings {
-    pub task: Task,
+    pub task: TaskName,
     pub steps: Steps,
     pub seconds: StepSeconds,
 }

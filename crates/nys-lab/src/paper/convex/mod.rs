@@ -9,8 +9,8 @@ use serde::Serialize;
 
 use super::args::Args;
 use super::baselines::run::Baseline;
-use crate::data::known::KnownSet;
-use crate::data::linear::read_linear;
+use crate::data::KnownSet;
+use crate::data::read_linear;
 use crate::fit::LossName;
 use crate::output::{name, say};
 use crate::plot::{Axis, Panel};

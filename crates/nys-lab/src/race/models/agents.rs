@@ -4,12 +4,12 @@ use burn::module::Module;
 use burn::tensor::activation::{log_softmax, softmax};
 use burn::tensor::{Distribution, Tensor};
 
-use super::layers::Layers;
+use super::layers::{Layers, split};
 
 /// Each action's value in a state, learnt by Q-learning.
 ///
-/// A sample's inputs are a state, and then the state that followed it. Its targets are the action, the
-/// reward, and the action's exact value, which training never sees.
+/// A sample is a state, the state that followed it, the action, the reward,
+/// and the action's exact value, which training never sees.
 #[derive(Module, Debug)]
 pub struct QFunction {
     pub layers: Layers,
@@ -20,25 +20,25 @@ impl QFunction {
     pub const DISCOUNT: f32 = 0.8;
 
     /// The squared difference from the reward plus the next state's value, as the model now has it.
-    pub(super) fn loss(&self, inputs: Tensor<2>, targets: Tensor<2>) -> Tensor<1> {
-        let width = inputs.dims()[1] / 2;
-        let next_value = self.layers.forward(inputs.clone().narrow(1, width, width)).detach().max_dim(1);
-        let wanted = targets.clone().narrow(1, 1, 1) + next_value * Self::DISCOUNT;
-        (self.value(inputs, targets) - wanted).square().mean()
+    pub(super) fn loss(&self, rows: Tensor<2>) -> Tensor<1> {
+        let width = self.layers.inputs();
+        let next_value = self.layers.forward(rows.clone().narrow(1, width, width)).detach().max_dim(1);
+        let wanted = rows.clone().narrow(1, 2 * width + 1, 1) + next_value * Self::DISCOUNT;
+        (self.value(rows) - wanted).square().mean()
     }
 
     /// The squared difference from the exact value.
-    pub(super) fn error(&self, inputs: Tensor<2>, targets: Tensor<2>) -> Tensor<1> {
-        (self.value(inputs, targets.clone()) - targets.narrow(1, 2, 1)).square().mean()
+    pub(super) fn error(&self, rows: Tensor<2>) -> Tensor<1> {
+        (self.value(rows.clone()) - rows.slice_dim(1, -1..)).square().mean()
     }
 
-    fn value(&self, inputs: Tensor<2>, targets: Tensor<2>) -> Tensor<2> {
-        let width = inputs.dims()[1] / 2;
-        self.layers.forward(inputs.narrow(1, 0, width)).gather(1, targets.narrow(1, 0, 1).int())
+    fn value(&self, rows: Tensor<2>) -> Tensor<2> {
+        let width = self.layers.inputs();
+        self.layers.forward(rows.clone().narrow(1, 0, width)).gather(1, rows.narrow(1, 2 * width, 1).int())
     }
 }
 
-/// Each action's probability in a context, learnt by policy gradients. A sample's targets are the rewards
+/// Each action's probability in a context, learnt by policy gradients. A sample is a context and the rewards
 /// of all actions, of which training sees only the one that it draws.
 #[derive(Module, Debug)]
 pub struct Policy {
@@ -50,7 +50,8 @@ impl Policy {
     const EXPLORATION: f64 = 0.05;
 
     /// REINFORCE, with the batch's mean reward as the baseline.
-    pub(super) fn loss(&self, contexts: Tensor<2>, rewards: Tensor<2>) -> Tensor<1> {
+    pub(super) fn loss(&self, rows: Tensor<2>) -> Tensor<1> {
+        let (contexts, rewards) = split(rows, self.layers.inputs());
         let log_chances = log_softmax(self.layers.forward(contexts), 1);
         // The largest logarithm, after Gumbel noise is added, is a draw from the policy.
         let gumbel = -(-rewards.random_like(Distribution::Uniform(1e-9, 1.0)).log()).log();
@@ -62,7 +63,8 @@ impl Policy {
     }
 
     /// How much less the policy expects to earn than the best action does.
-    pub(super) fn regret(&self, contexts: Tensor<2>, rewards: Tensor<2>) -> Tensor<1> {
+    pub(super) fn regret(&self, rows: Tensor<2>) -> Tensor<1> {
+        let (contexts, rewards) = split(rows, self.layers.inputs());
         let expected = (softmax(self.layers.forward(contexts), 1) * rewards.clone()).sum_dim(1);
         (rewards.max_dim(1) - expected).mean()
     }

@@ -39,4 +39,9 @@ impl Forecaster {
         let features = self.convolutions.iter().fold(series, |x, layer| relu(layer.forward(x)));
         self.head.forward(features.flatten(1, 2)) + self.skip.forward(past)
     }
+
+    /// How many past values it takes.
+    pub(super) fn past(&self) -> usize {
+        self.skip.weight.dims()[0]
+    }
 }

@@ -7,25 +7,8 @@ use burn::tensor::activation::{log_sigmoid, relu};
 use burn::tensor::{Device, Distribution, Tensor};
 
 use super::layers::Layers;
-use crate::networks::Network;
 
 const STANDARD_NORMAL: Distribution = Distribution::Normal(0.0, 1.0);
-
-/// One of the networks of `nys-lab train`.
-#[derive(Module, Debug)]
-pub struct Reference {
-    pub network: Network,
-    pub channels: usize,
-    pub height: usize,
-    pub width: usize,
-}
-
-impl Reference {
-    pub(super) fn logits(&self, inputs: Tensor<2>) -> Tensor<2> {
-        let samples = inputs.dims()[0];
-        self.network.logits(inputs.reshape([samples, self.channels, self.height, self.width]))
-    }
-}
 
 /// A variational autoencoder of pixels from 0 to 1.
 #[derive(Module, Debug)]

@@ -10,22 +10,25 @@ pub mod text;
 
 use burn::module::Module;
 use burn::tensor::Tensor;
-use burn::tensor::activation::log_softmax;
+use nys_cli::data::Batch;
+use nys_cli::networks::Network;
+use nys_cli::train::Learns;
 
-use super::rows::Batch;
 use agents::{Policy, QFunction};
 use experts::Experts;
 use forecaster::Forecaster;
 use graph::GraphNetwork;
-use images::{Denoiser, Patches, Reference, Variational};
-use layers::Layers;
+use images::{Denoiser, Patches, Variational};
+use layers::{Layers, split};
 use text::{BagOfWords, NextToken, Reader, Recurrent, SkipGram};
 
 /// Any of the models. One type keeps the training loop from being compiled for each.
+///
+/// Where a model predicts numbers and not classes, they are the last columns of its samples.
 #[derive(Module, Debug)]
 #[allow(clippy::large_enum_variant, reason = "there are few models at a time")]
 pub enum Model {
-    Reference(Reference),
+    Reference(Network),
     Classifier(Layers),
     Regressor(Layers),
     Autoencoder(Layers),
@@ -46,43 +49,44 @@ pub enum Model {
     MiniLm(nys_pretrained::TextClassifier),
 }
 
-impl Model {
-    /// The mean loss of a batch, which training follows.
-    pub fn loss(&self, batch: Batch) -> Tensor<1> {
-        let Batch { inputs, targets } = batch;
+impl Learns for Model {
+    fn loss(&self, batch: &Batch) -> Tensor<1> {
+        let rows = batch.inputs.clone().flatten(1, 3);
+        let squared_error = |rows, width: usize, predict: &dyn Fn(Tensor<2>) -> Tensor<2>| {
+            let (inputs, targets) = split(rows, width);
+            (predict(inputs) - targets).square().mean()
+        };
         match self {
-            Self::Reference(model) => cross_entropy(model.logits(inputs), targets),
-            Self::Classifier(layers) => cross_entropy(layers.forward(inputs), targets),
-            Self::Regressor(layers) => (layers.forward(inputs) - targets).square().mean(),
-            Self::Autoencoder(layers) => (layers.forward(inputs.clone()) - inputs).square().mean(),
-            Self::Variational(model) => model.loss(inputs),
-            Self::Denoiser(model) => model.loss(inputs),
-            Self::Patches(model) => cross_entropy(model.logits(inputs), targets),
-            Self::Experts(model) => cross_entropy(model.logits(inputs), targets),
-            Self::BagOfWords(model) => cross_entropy(model.logits(inputs), targets),
-            Self::NextToken(model) => cross_entropy(model.logits(inputs), targets),
-            Self::Recurrent(model) => cross_entropy(model.logits(inputs), targets),
-            Self::Reader(model) => cross_entropy(model.logits(inputs), targets),
-            Self::SkipGram(model) => model.loss(inputs, targets),
-            Self::Graph(model) => cross_entropy(model.logits(inputs), targets),
-            Self::Forecaster(model) => (model.forecast(inputs) - targets).square().mean(),
-            Self::QFunction(model) => model.loss(inputs, targets),
-            Self::Policy(model) => model.loss(inputs, targets),
+            Self::Reference(network) => network.loss(batch),
+            Self::Classifier(layers) => batch.cross_entropy(layers.forward(rows)),
+            Self::Regressor(layers) => squared_error(rows, layers.inputs(), &|inputs| layers.forward(inputs)),
+            Self::Autoencoder(layers) => (layers.forward(rows.clone()) - rows).square().mean(),
+            Self::Variational(model) => model.loss(rows),
+            Self::Denoiser(model) => model.loss(rows),
+            Self::Patches(model) => batch.cross_entropy(model.logits(rows)),
+            Self::Experts(model) => batch.cross_entropy(model.logits(rows)),
+            Self::BagOfWords(model) => batch.cross_entropy(model.logits(rows)),
+            Self::NextToken(model) => batch.cross_entropy(model.logits(rows)),
+            Self::Recurrent(model) => batch.cross_entropy(model.logits(rows)),
+            Self::Reader(model) => batch.cross_entropy(model.logits(rows)),
+            Self::SkipGram(model) => model.loss(rows),
+            Self::Graph(model) => batch.cross_entropy(model.logits(rows)),
+            Self::Forecaster(model) => squared_error(rows, model.past(), &|past| model.forecast(past)),
+            Self::QFunction(model) => model.loss(rows),
+            Self::Policy(model) => model.loss(rows),
             #[cfg(feature = "pretrained")]
-            Self::MiniLm(model) => cross_entropy(model.logits(inputs.int()), targets),
-        }
-    }
-
-    /// The mean loss that the model is judged by. An agent's training loss says nothing of its skill.
-    pub fn test_loss(&self, batch: Batch) -> Tensor<1> {
-        match self {
-            Self::QFunction(model) => model.error(batch.inputs, batch.targets),
-            Self::Policy(model) => model.regret(batch.inputs, batch.targets),
-            _ => self.loss(batch),
+            Self::MiniLm(model) => batch.cross_entropy(model.logits(rows.int())),
         }
     }
 }
 
-fn cross_entropy(logits: Tensor<2>, classes: Tensor<2>) -> Tensor<1> {
-    -log_softmax(logits, 1).gather(1, classes.int().reshape([-1, 1])).mean()
+impl Model {
+    /// The mean loss that the model is judged by. An agent's training loss says nothing of its skill.
+    pub fn test_loss(&self, batch: &Batch) -> Tensor<1> {
+        match self {
+            Self::QFunction(model) => model.error(batch.inputs.clone().flatten(1, 3)),
+            Self::Policy(model) => model.regret(batch.inputs.clone().flatten(1, 3)),
+            _ => self.loss(batch),
+        }
+    }
 }

@@ -6,7 +6,7 @@ use burn::nn::{Embedding, Linear, LinearConfig, Lstm, LstmConfig};
 use burn::tensor::activation::{log_sigmoid, relu};
 use burn::tensor::{Device, Tensor};
 
-use super::layers::{Layers, table};
+use super::layers::{Layers, split, table};
 
 /// The mean of a document's word vectors, then a linear layer to two classes.
 #[derive(Module, Debug)]
@@ -86,10 +86,11 @@ impl SkipGram {
         Self { table: table(words, width, device), neighbour_table: table(words, width, device) }
     }
 
-    /// Each row of `words` holds a word and then its candidates. `signs` is 1 for the true neighbour,
-    /// and -1 for the others.
-    pub(super) fn loss(&self, words: Tensor<2>, signs: Tensor<2>) -> Tensor<1> {
-        let candidates = signs.dims()[1];
+    /// Each of the `rows` holds a word, its candidates, and a sign for each of those: 1 for the true neighbour, and -1
+    /// for the others.
+    pub(super) fn loss(&self, rows: Tensor<2>) -> Tensor<1> {
+        let candidates = rows.dims()[1] / 2;
+        let (words, signs) = split(rows, 1 + candidates);
         let words = words.int();
         let centre = self.table.forward(words.clone().narrow(1, 0, 1));
         let others = self.neighbour_table.forward(words.narrow(1, 1, candidates));

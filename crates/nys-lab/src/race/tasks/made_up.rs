@@ -3,6 +3,7 @@
 use std::f32::consts::TAU;
 
 use anyhow::Result;
+use nys_cli::data::{Samples, Task};
 use nys_optim::Seed;
 
 use crate::race::loaded_task::LoadedTask;
@@ -10,7 +11,6 @@ use crate::race::models::Model;
 use crate::race::models::agents::{Policy, QFunction};
 use crate::race::models::forecaster::Forecaster;
 use crate::race::models::layers::Layers;
-use crate::race::rows::{Rows, Splits};
 
 fn normals(seed: Seed, count: usize) -> Vec<f32> {
     seed.normals().take(count).map(|value| value as f32).collect()
@@ -35,11 +35,11 @@ pub fn forecast() -> Result<LoadedTask> {
         peaks * (1.0 + 0.5 * wave(311.0)) + 0.5 * wave(168.0) + 0.3 * wave(7.3) + NOISE * noise
     };
     let series: Vec<f32> = normals(Seed::new(0), LENGTH).into_iter().enumerate().map(value).collect();
-    let mut rows = Rows::new(PAST, HORIZON);
-    series.windows(PAST + HORIZON).for_each(|window| rows.push(&window[..PAST], &window[PAST..]));
-    Ok(LoadedTask::new(Splits::of_sequence(rows)?, |device| {
+    let mut rows = Samples::rows(PAST + HORIZON);
+    series.windows(PAST + HORIZON).for_each(|window| rows.push(window, [0]));
+    LoadedTask::new(Task::holding_out(0.1, rows), |device| {
         Ok(Model::Forecaster(Forecaster::new(PAST, HORIZON, device)))
-    }))
+    })
 }
 
 /// Q-learning from random moves on a grid, with a prize in one corner and some traps. Rewards are noisy,
@@ -67,19 +67,17 @@ pub fn q_learning() -> Result<LoadedTask> {
     });
 
     let features = |square: usize| normals(Seed::new(1).child(square as u64), FEATURES);
-    let mut rows = Rows::new(2 * FEATURES, 3);
+    let mut rows = Samples::rows(2 * FEATURES + 3);
     for (index, noise) in (0..).zip(normals(Seed::new(2), MOVES)) {
         let draw = Seed::new(3).child(index).value() as usize;
         let (from, action) = (draw / ACTIONS % SQUARES, draw % ACTIONS);
         let to = next(from, action);
-        rows.push(
-            &[features(from), features(to)].concat(),
-            &[action as f32, reward(to) + NOISE * noise, worth[to]],
-        );
+        let outcome = vec![action as f32, reward(to) + NOISE * noise, worth[to]];
+        rows.push(&[features(from), features(to), outcome].concat(), [0]);
     }
-    Ok(LoadedTask::new(Splits::of_sequence(rows)?, |device| {
+    LoadedTask::new(Task::holding_out(0.1, rows), |device| {
         Ok(Model::QFunction(QFunction { layers: Layers::new(&[FEATURES, 64, 64, ACTIONS], device) }))
-    }))
+    })
 }
 
 /// Choosing among eight actions, whose rewards a random network computes from a context.
@@ -89,27 +87,27 @@ pub fn policy() -> Result<LoadedTask> {
     const ACTIONS: usize = 8;
     const CONTEXTS: u64 = 30_000;
     let (first, second) = (normals(Seed::new(4), HIDDEN * CONTEXT), normals(Seed::new(5), ACTIONS * HIDDEN));
-    let mut rows = Rows::new(CONTEXT, ACTIONS);
+    let mut rows = Samples::rows(CONTEXT + ACTIONS);
     for index in 0..CONTEXTS {
         let context = normals(Seed::new(6).child(index), CONTEXT);
         let hidden: Vec<f32> = mixed(&first, &context).into_iter().map(|sum| (2.0 * sum).tanh()).collect();
-        rows.push(&context, &mixed(&second, &hidden));
+        rows.push(&[context, mixed(&second, &hidden)].concat(), [0]);
     }
-    Ok(LoadedTask::new(Splits::of_sequence(rows)?, |device| {
+    LoadedTask::new(Task::holding_out(0.1, rows), |device| {
         Ok(Model::Policy(Policy { layers: Layers::new(&[CONTEXT, 64, 64, ACTIONS], device) }))
-    }))
+    })
 }
 
 /// Fitting a smooth function of a point in a square, with no noise.
 pub fn field() -> Result<LoadedTask> {
     const POINTS: u64 = 1024;
-    let mut rows = Rows::new(2, 1);
+    let mut rows = Samples::rows(3);
     for index in 0..POINTS {
         let coordinate = |axis| Seed::new(7).child(index).child(axis).value() as f32 / u64::MAX as f32;
         let [x, y] = [0, 1].map(|axis| 2.0 * coordinate(axis) - 1.0);
-        rows.push(&[x, y], &[(3.0 * x).sin() * (4.0 * y).cos() + (-8.0 * (x * x + y * y)).exp()]);
+        rows.push(&[x, y, (3.0 * x).sin() * (4.0 * y).cos() + (-8.0 * (x * x + y * y)).exp()], [0]);
     }
-    Ok(LoadedTask::new(Splits::of_sequence(rows)?, |device| {
+    LoadedTask::new(Task::holding_out(0.1, rows), |device| {
         Ok(Model::Regressor(Layers::new(&[2, 64, 64, 1], device)))
-    }))
+    })
 }

@@ -19,7 +19,7 @@ use crate::output::name;
 
 /// A model, its data and its loss.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Task {
+pub enum TaskName {
     /// 784-256-128-10 on Fashion-MNIST
     Mlp,
     /// Two convolutions on Fashion-MNIST
@@ -120,10 +120,10 @@ impl Sources {
     }
 }
 
-impl Task {
+impl TaskName {
     /// Whether the task is kept from every choice of NysKron's defaults, so that it can test them.
     pub fn is_set_aside(self) -> bool {
-        use Task::*;
+        use TaskName::*;
         matches!(
             self,
             Experts

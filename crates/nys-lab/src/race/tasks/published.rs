@@ -3,16 +3,14 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use nys_cli::data::{Images, Samples, Split, Task};
 use nys_pretrained::{MINILM, MiniLm, Source, TextClassifier, Tokenizer};
 
 use super::text::question_rows;
-use crate::data::images::{Images, Split};
 use crate::networks::{Network, RESNET_18, ResNet};
 use crate::pictures::{COLOUR_DEVIATIONS, COLOUR_MEANS};
 use crate::race::loaded_task::LoadedTask;
 use crate::race::models::Model;
-use crate::race::models::images::Reference;
-use crate::race::rows::{Rows, Splits};
 
 /// The most samples in an evaluation: more would take as long as the training.
 const EVALUATED: usize = 500;
@@ -33,12 +31,13 @@ pub fn minilm(trec: &Path, weights: Option<&Path>, lora_rank: Option<usize>) -> 
     let tokenizer = Tokenizer::load(&source, TOKENS)?;
     let encode = |text: &str| Ok(tokenizer.encode(text)?.into_iter().map(|token| token as f32).collect());
     let read = |file| question_rows(&trec.join(file), TOKENS, encode);
-    let splits = Splits::new(read("train.txt")?, read("test.txt")?)?.evaluated_on(EVALUATED);
-    let classes = splits.classes()?;
-    Ok(LoadedTask::new(splits, move |device| {
+    let task = Task::new(read("train.txt")?, read("test.txt")?);
+    let classes = task.classes;
+    let build = move |device: &_| {
         let body = lora_rank.into_iter().fold(MiniLm::load(&source, device)?, MiniLm::with_lora);
         Ok(Model::MiniLm(TextClassifier::new(body, classes, device)))
-    }))
+    };
+    Ok(LoadedTask::new(task, build)?.evaluated_on(EVALUATED))
 }
 
 /// ResNet-18 on colour images, at their own size.
@@ -52,16 +51,15 @@ pub fn resnet(images: &Path, weights: Option<&Path>) -> Result<LoadedTask> {
             let colour = index / (height * width) % channels;
             (f32::from(pixel) / 255.0 - COLOUR_MEANS[colour]) / COLOUR_DEVIATIONS[colour]
         };
-        Rows {
-            inputs: images.pixels.iter().enumerate().map(standardised).collect(),
-            targets: images.labels.into_iter().map(f32::from).collect(),
-            ..Rows::new(channels * height * width, 1)
-        }
+        let mut samples = Samples::rows(1);
+        samples.shape = images.shape;
+        samples.inputs.extend(images.pixels.iter().enumerate().map(standardised));
+        samples.labels.extend(images.labels.into_iter().map(i32::from));
+        samples
     };
-    let splits = Splits::new(rows(train), rows(test))?.evaluated_on(2 * EVALUATED);
-    let classes = splits.classes()?;
-    Ok(LoadedTask::new(splits, move |device| {
-        let network = Network::ResNet(ResNet::published(&source, classes, device)?);
-        Ok(Model::Reference(Reference { network, channels, height, width }))
-    }))
+    let task = Task::new(rows(train), rows(test));
+    let classes = task.classes;
+    let build =
+        move |device: &_| Ok(Model::Reference(Network::ResNet(ResNet::published(&source, classes, device)?)));
+    Ok(LoadedTask::new(task, build)?.evaluated_on(2 * EVALUATED))
 }

@@ -8,21 +8,23 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use burn::module::{Lora, Module};
 use burn::tensor::Device;
+use nys_cli::data::{Samples, Task};
 use nys_linear::LibsvmReader;
 use nys_optim::Seed;
 
+use super::tables::shuffled;
 use crate::networks::{Network, Transformer};
 use crate::race::loaded_task::LoadedTask;
 use crate::race::models::Model;
-use crate::race::models::images::Reference;
 use crate::race::models::text::{BagOfWords, NextToken, Reader, Recurrent, SkipGram};
-use crate::race::rows::{Rows, Splits};
-use crate::race::training::pretrain;
+use crate::race::trial::pretrain;
 
 /// The most samples in an evaluation.
 const EVALUATED: usize = 16_384;
 /// The most distinct characters.
 const ALPHABET: usize = 96;
+/// The characters that a recurrent model or a transformer reads at once.
+const PIECE: usize = 32;
 
 /// Numbers for the most frequent tokens. All other tokens share the number 0.
 struct Vocabulary<T>(HashMap<T, f32>);
@@ -63,9 +65,9 @@ fn wikitext(folder: &Path, size: usize) -> Result<[Vec<f32>; 2]> {
 }
 
 /// Each run of `context` tokens, with the token after it.
-fn next_tokens(tokens: &[f32], context: usize) -> Rows {
-    let mut rows = Rows::new(context, 1);
-    tokens.windows(context + 1).for_each(|window| rows.push(&window[..context], &window[context..]));
+fn next_tokens(tokens: &[f32], context: usize) -> Samples {
+    let mut rows = Samples::rows(context);
+    tokens.windows(context + 1).for_each(|window| rows.push(&window[..context], [window[context] as i32]));
     rows
 }
 
@@ -74,14 +76,14 @@ pub fn question_rows(
     path: &Path,
     width: usize,
     mut encode: impl FnMut(&str) -> Result<Vec<f32>>,
-) -> Result<Rows> {
-    let mut rows = Rows::new(width, 1);
+) -> Result<Samples> {
+    let mut rows = Samples::rows(width);
     for (number, line) in (1..).zip(read_text(path)?.lines()).filter(|(_, line)| !line.trim().is_empty()) {
         let parts = line.trim().split_once(char::is_whitespace);
         let (class, question) = parts
             .and_then(|(class, question)| Some((class.parse::<u8>().ok()?, question)))
             .with_context(|| format!("{}, line {number}: it needs a class, then text", path.display()))?;
-        rows.push(&encode(question)?, &[class.into()]);
+        rows.push(&encode(question)?, [class.into()]);
     }
     Ok(rows)
 }
@@ -99,9 +101,9 @@ pub fn questions(folder: &Path) -> Result<LoadedTask> {
         Ok(numbers)
     };
     let read = |file| question_rows(&folder.join(file), LENGTH, encode);
-    let splits = Splits::new(read("train.txt")?, read("test.txt")?)?;
-    let classes = splits.classes()?;
-    Ok(LoadedTask::new(splits, move |device| Ok(Model::Reader(Reader::new(WORDS, 32, 48, classes, device)))))
+    let task = Task::new(read("train.txt")?, read("test.txt")?);
+    let classes = task.classes;
+    LoadedTask::new(task, move |device| Ok(Model::Reader(Reader::new(WORDS, 32, 48, classes, device))))
 }
 
 /// A random fifth of the documents is for the test.
@@ -116,45 +118,42 @@ pub fn news(path: &Path) -> Result<LoadedTask> {
     };
     let documents = (0..data.labels().len()).map(heaviest).collect::<Result<Vec<_>>>()?;
     let words = Vocabulary::new(documents.iter().flatten(), WORDS);
-    let mut rows = Rows::new(HEAVIEST, 1);
+    let mut rows = Samples::rows(HEAVIEST);
     for (document, &label) in documents.iter().zip(data.labels()) {
         let mut numbers = words.encode(document.iter());
         numbers.resize(HEAVIEST, 0.0);
-        rows.push(&numbers, &[f32::from(label > 0.0)]);
+        rows.push(&numbers, [i32::from(label > 0.0)]);
     }
-    let mut train = rows.shuffled();
-    let test = train.split_off(0.2);
-    let splits = Splits::new(train, test)?;
-    Ok(LoadedTask::new(splits, |device| Ok(Model::BagOfWords(BagOfWords::new(WORDS, 16, device)))))
+    LoadedTask::new(Task::holding_out(0.2, shuffled(&rows)), |device| {
+        Ok(Model::BagOfWords(BagOfWords::new(WORDS, 16, device)))
+    })
 }
 
 pub fn next_word(folder: &Path) -> Result<LoadedTask> {
     const WORDS: usize = 4000;
     const CONTEXT: usize = 3;
     let [train, test] = wikitext(folder, WORDS)?.map(|words| next_tokens(&words, CONTEXT));
-    let splits = Splits::new(train, test)?.evaluated_on(EVALUATED);
-    Ok(LoadedTask::new(splits, |device| {
-        Ok(Model::NextToken(NextToken::new(WORDS, CONTEXT, 32, &[64], device)))
-    }))
+    let build = |device: &_| Ok(Model::NextToken(NextToken::new(WORDS, CONTEXT, 32, &[64], device)));
+    Ok(LoadedTask::new(Task::new(train, test), build)?.evaluated_on(EVALUATED))
 }
 
 pub fn skip_gram(folder: &Path) -> Result<LoadedTask> {
     const WORDS: usize = 8000;
     const CANDIDATES: usize = 5;
     let pairs = |words: Vec<f32>| {
-        let mut rows = Rows::new(1 + CANDIDATES, CANDIDATES);
+        let mut rows = Samples::rows(1 + 2 * CANDIDATES);
         for (place, pair) in (0..).zip(words.windows(2)) {
             let random = |draw| words[Seed::new(place).child(draw as u64).value() as usize % words.len()];
-            let inputs: Vec<f32> = pair.iter().copied().chain((1..CANDIDATES).map(random)).collect();
-            let mut signs = [-1.0; CANDIDATES];
-            signs[0] = 1.0;
-            rows.push(&inputs, &signs);
+            let signs = (0..CANDIDATES).map(|candidate| if candidate == 0 { 1.0 } else { -1.0 });
+            let row: Vec<f32> =
+                pair.iter().copied().chain((1..CANDIDATES).map(random)).chain(signs).collect();
+            rows.push(&row, [0]);
         }
         rows
     };
     let [train, test] = wikitext(folder, WORDS)?.map(pairs);
-    let splits = Splits::new(train, test)?.evaluated_on(EVALUATED);
-    Ok(LoadedTask::new(splits, |device| Ok(Model::SkipGram(SkipGram::new(WORDS, 32, device)))))
+    let build = |device: &_| Ok(Model::SkipGram(SkipGram::new(WORDS, 32, device)));
+    Ok(LoadedTask::new(Task::new(train, test), build)?.evaluated_on(EVALUATED))
 }
 
 /// The text at `path` as numbered characters.
@@ -163,38 +162,33 @@ fn characters(path: &Path) -> Result<Vec<f32>> {
     Ok(Vocabulary::new(text.chars(), ALPHABET).encode(text.chars()))
 }
 
-/// The text at `path` in pieces of `length` characters, each character with the one after it.
-fn pieces(path: &Path, length: usize) -> Result<Splits> {
-    let mut rows = Rows::new(length, length);
-    for window in characters(path)?.windows(length + 1).step_by(length) {
-        rows.push(&window[..length], &window[1..]);
+/// The text at `path` in pieces, each character with the one after it.
+fn pieces(path: &Path, build: fn(&Device) -> Model) -> Result<LoadedTask> {
+    let mut rows = Samples::rows(PIECE);
+    for window in characters(path)?.windows(PIECE + 1).step_by(PIECE) {
+        rows.push(&window[..PIECE], window[1..].iter().map(|&next| next as i32));
     }
-    Ok(Splits::of_sequence(rows)?.evaluated_on(EVALUATED / length))
+    Ok(LoadedTask::new(Task::holding_out(0.1, rows), move |device| Ok(build(device)))?
+        .evaluated_on(EVALUATED / PIECE))
 }
 
 pub fn lstm(path: &Path) -> Result<LoadedTask> {
-    const LENGTH: usize = 32;
-    Ok(LoadedTask::new(pieces(path, LENGTH)?, |device| {
-        Ok(Model::Recurrent(Recurrent::new(ALPHABET, 32, 96, device)))
-    }))
+    pieces(path, |device| Model::Recurrent(Recurrent::new(ALPHABET, 32, 96, device)))
 }
 
 /// A transformer of width 256 on WikiText-2's characters.
 pub fn wide_transformer(wikitext: &Path) -> Result<LoadedTask> {
-    const LENGTH: usize = 32;
-    Ok(LoadedTask::new(pieces(&wikitext.join("test.txt.gz"), LENGTH)?, |device| {
-        let network = Network::Transformer(Transformer::with_widths(LENGTH, ALPHABET, [256, 512], device));
-        Ok(Model::Reference(Reference { network, channels: 1, height: 1, width: LENGTH }))
-    }))
+    pieces(&wikitext.join("test.txt.gz"), |device| {
+        Model::Reference(Network::Transformer(Transformer::with_widths(PIECE, ALPHABET, [256, 512], device)))
+    })
 }
 
 /// Two hidden layers that predict a character from the six before it.
 pub fn next_character(path: &Path) -> Result<LoadedTask> {
     const CONTEXT: usize = 6;
-    let splits = Splits::of_sequence(next_tokens(&characters(path)?, CONTEXT))?.evaluated_on(EVALUATED);
-    Ok(LoadedTask::new(splits, |device| {
-        Ok(Model::NextToken(NextToken::new(ALPHABET, CONTEXT, 16, &[192, 128], device)))
-    }))
+    let task = Task::holding_out(0.1, next_tokens(&characters(path)?, CONTEXT));
+    let build = |device: &_| Ok(Model::NextToken(NextToken::new(ALPHABET, CONTEXT, 16, &[192, 128], device)));
+    Ok(LoadedTask::new(task, build)?.evaluated_on(EVALUATED))
 }
 
 /// Trains a model of WikiText-2's characters, and returns the task of adapting it to the text at `path`.
@@ -202,14 +196,13 @@ pub fn lora(wikitext: &Path, path: &Path, device: &Device) -> Result<LoadedTask>
     const CONTEXT: usize = 8;
     let (before, after) = (read_text(&wikitext.join("test.txt.gz"))?, read_text(path)?);
     let alphabet = Vocabulary::new(before.chars().chain(after.chars()), ALPHABET);
-    let splits = |text: &str| Splits::of_sequence(next_tokens(&alphabet.encode(text.chars()), CONTEXT));
-    let untrained = LoadedTask::new(splits(&before)?, |device| {
-        Ok(Model::NextToken(NextToken::new(ALPHABET, CONTEXT, 24, &[256, 256], device)))
-    });
-    let Model::NextToken(trained) = pretrain(&untrained, device)? else {
+    let task = |text: &str| Task::holding_out(0.1, next_tokens(&alphabet.encode(text.chars()), CONTEXT));
+    let untrained =
+        |device: &_| Ok(Model::NextToken(NextToken::new(ALPHABET, CONTEXT, 24, &[256, 256], device)));
+    let Model::NextToken(trained) = pretrain(&LoadedTask::new(task(&before), untrained)?, device)? else {
         bail!("the model changed its kind")
     };
-    Ok(LoadedTask::new(splits(&after)?.evaluated_on(EVALUATED), move |_| {
+    let adapted = move |_: &_| {
         let NextToken { table, hidden, head } = trained.clone().freeze();
         let lora = Lora::new(8, 8.0);
         Ok(Model::NextToken(NextToken {
@@ -217,5 +210,6 @@ pub fn lora(wikitext: &Path, path: &Path, device: &Device) -> Result<LoadedTask>
             hidden: hidden.apply_lora(lora.clone()),
             head: head.apply_lora(lora),
         }))
-    }))
+    };
+    Ok(LoadedTask::new(task(&after), adapted)?.evaluated_on(EVALUATED))
 }

@@ -8,7 +8,6 @@ use burn_cubecl::cubecl::prelude::*;
 use burn_cubecl::kernel::{into_contiguous, untile};
 use burn_cubecl::ops::numeric::empty_device_contiguous_dtype;
 use burn_cubecl::tensor::CubeTensor;
-use nys_core::internal::traffic::{self, Traffic};
 
 use super::code::{Binding, Shader, Specialised};
 use super::formula::Node;
@@ -17,6 +16,7 @@ use super::job::{Buffer, program};
 use super::layout::Layout;
 use super::program::{Launch, Memory, Program};
 use crate::optimizers::kron::pack::LANES;
+use crate::traffic::{self, Traffic};
 
 /// All that a job needs but its tensors.
 #[derive(Debug, Clone)]

@@ -1,0 +1,141 @@
+//! What an optimizer's step costs a GPU. The benchmark `gpu_step` and a test share this.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Instant;
+
+use burn::cubecl::logging::{LaunchObservation, LaunchObserver};
+use burn::module::Module;
+use burn::optim::{GradientsParams, ModuleOptimizer, Optimizer, RecordState, StateSink};
+use burn::tensor::{DType, Device, ExecutionError, Tensor, TensorData};
+use nys_core::Seed;
+use nys_core::internal::host::reads;
+use nys_optim::NysKron;
+use nys_optim::traffic::{self, Traffic};
+
+/// The steps that are counted: one refresh interval.
+pub const STEPS: usize = 32;
+/// The steps before them, in which kernels are compiled and reviews are more frequent.
+const WARM_UP: usize = STEPS + 1;
+
+/// NysKron's first steps all turn the tracked directions. After these, one in [`CYCLE`] does.
+const FIRST_STEPS: usize = 17;
+const CYCLE: usize = 4;
+
+/// The costs of the optimizer alone. All but `waits` are means over the steps.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Costs {
+    /// Kernels launched, after fusion.
+    pub launches: f64,
+    /// Reads from the device in all the steps.
+    pub waits: usize,
+    /// From an idle device to an idle device.
+    pub seconds: f64,
+}
+
+#[derive(Default)]
+struct Launches(AtomicUsize);
+
+impl LaunchObserver for Launches {
+    fn launched(&self, _: &'static str) {
+        self.0.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+/// Trains `model` on the `loss` of each step's number. Nothing else in the process may use a GPU meanwhile.
+pub fn measure<M: Module>(
+    mut optimizer: ModuleOptimizer,
+    mut model: M,
+    loss: impl Fn(&M, usize) -> Tensor<1>,
+) -> Result<Costs, ExecutionError> {
+    let device = model.devices().remove(0);
+    let launches = Arc::new(Launches::default());
+    let _watching = LaunchObservation::new(launches.clone());
+    let mut costs = Costs::default();
+    for step in 0..WARM_UP + STEPS {
+        let grads = GradientsParams::from_grads(loss(&model, step).backward(), &model);
+        device.sync()?;
+        let (launches_before, reads_before, start) =
+            (launches.0.load(Ordering::Relaxed), reads(), Instant::now());
+        model = optimizer.step(1e-3, model, grads);
+        device.sync()?;
+        if step >= WARM_UP {
+            costs.seconds += start.elapsed().as_secs_f64() / STEPS as f64;
+            costs.launches += (launches.0.load(Ordering::Relaxed) - launches_before) as f64 / STEPS as f64;
+            costs.waits += reads() - reads_before;
+        }
+    }
+    Ok(costs)
+}
+
+/// What NysKron's kernels do for one parameter. All but `most_launches` are means over a cycle of four steps.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Counts {
+    /// Kernels launched, Burn's own included.
+    pub launches: f64,
+    /// The same in the step that has the most.
+    pub most_launches: usize,
+    /// Passes through memory of the parameter's size. Each load and store of such a tensor counts, and so do the
+    /// stores of thin matrices and sums, twice, as they are read back. More loads of those come from the cache.
+    pub passes: f64,
+    /// All numbers loaded from global memory, for each weight.
+    pub loads: f64,
+    /// The state's bytes for each weight.
+    pub state_bytes: f64,
+}
+
+/// Steps `weights` on `grad`, while the kernels count their own loads and stores. Nothing else in the process may
+/// use a GPU meanwhile.
+pub fn count<const D: usize>(
+    optimizer: &NysKron,
+    weights: Tensor<D>,
+    grad: impl Fn(usize) -> Tensor<D>,
+) -> Result<Counts, ExecutionError> {
+    let (device, entries) = (weights.device(), weights.shape().num_elements() as f64);
+    let launches = Arc::new(Launches::default());
+    let _watching = LaunchObservation::new(launches.clone());
+    let (mut weights, mut state) = (weights, None);
+    let mut counts = Counts::default();
+    for step in 0..FIRST_STEPS + CYCLE {
+        let grad = grad(step);
+        device.sync()?;
+        if step < FIRST_STEPS {
+            (weights, state) = optimizer.step(1e-3, weights, grad, state);
+            continue;
+        }
+        let before = launches.0.load(Ordering::Relaxed);
+        let (result, traffic) = traffic::count(|| {
+            let result = optimizer.step(1e-3, weights, grad, state);
+            device.sync().map(|()| result)
+        });
+        (weights, state) = result?;
+        let launched = launches.0.load(Ordering::Relaxed) - before;
+        let Traffic { whole_loads, whole_stores, small_loads, small_stores } = traffic;
+        counts.launches += launched as f64 / CYCLE as f64;
+        counts.most_launches = counts.most_launches.max(launched);
+        counts.passes += (whole_loads + whole_stores + 2 * small_stores) as f64 / (entries * CYCLE as f64);
+        counts.loads += (whole_loads + small_loads) as f64 / (entries * CYCLE as f64);
+    }
+    let mut record = StateSink::default();
+    state.iter().for_each(|state| state.state_flatten("", &mut record));
+    let bytes: usize = record.tensors.iter().map(|(_, data)| data.as_bytes().len()).sum();
+    Ok(Counts { state_bytes: bytes as f64 / entries, ..counts })
+}
+
+/// A gradient of `shape` and `dtype` that is noise in one row in `stride`, and zero in the others.
+pub fn noisy_rows(
+    shape: [usize; 2],
+    stride: usize,
+    dtype: DType,
+    device: &Device,
+) -> impl Fn(usize) -> Tensor<2> {
+    let [rows, columns] = shape;
+    let noise: Vec<f32> = Seed::new(0).normals().take(rows * columns).map(|value| value as f32).collect();
+    move |step| {
+        let mut values = noise.clone();
+        values.rotate_left(step * 7 % noise.len());
+        let rows = values.chunks_mut(columns).enumerate();
+        rows.filter(|(row, _)| !(row + step).is_multiple_of(stride)).for_each(|(_, row)| row.fill(0.0));
+        Tensor::from_data(TensorData::new(values, shape).convert_dtype(dtype), (device, dtype))
+    }
+}

@@ -1,0 +1,73 @@
+//! Applying a saved linear model.
+
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use nys_linear::{Dataset, Error, LinearModel, Prediction, TableReader};
+
+use super::args::{Args, Output};
+use crate::data::linear::read_for_model;
+use crate::output::{say, unless_closed, warn_of_unseen_labels};
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    ensure!(args.data.len() == 1, "a linear model takes one file of data");
+    let model = LinearModel::load(&args.model)?;
+    let labelled =
+        if model.target_name().is_some() { predict_table(args, &model) } else { predict_rows(args, &model) }?;
+    if let Some(data) = labelled {
+        let measure = if model.classes().is_empty() { "mean squared error" } else { "error rate" };
+        say!("{measure}: {}", model.error(&data)?);
+    }
+    Ok(())
+}
+
+/// Prints a table of predictions. Returns the rows, if they have targets.
+fn predict_table(args: &Args, model: &LinearModel) -> Result<Option<Dataset>> {
+    let reader = args.dialect.apply(TableReader::for_model(model)?);
+    let is_piped = args.data[0] == Path::new("-");
+    let table =
+        if is_piped { reader.read_from(io::stdin(), "standard input") } else { reader.read(&args.data[0]) }?;
+    table.notices().iter().for_each(|notice| say!("note: {notice}"));
+    let kind = match args.output {
+        Output::Labels => Prediction::Labels,
+        Output::Scores => Prediction::Scores,
+        Output::Probabilities => Prediction::Probabilities,
+    };
+    match model.write_predictions(table.features(), kind, io::stdout().lock()) {
+        Err(Error::Io { cause, .. }) => unless_closed(Err(cause))?,
+        result => result?,
+    }
+    Ok(table.dataset().ok().cloned())
+}
+
+/// Prints a line for each row. Returns the rows, if they have labels.
+fn predict_rows(args: &Args, model: &LinearModel) -> Result<Option<Dataset>> {
+    ensure!(
+        !args.dialect.is_given(),
+        "{} was not fitted on a table, and takes no options for one",
+        args.model.display()
+    );
+    let (features, labels) = read_for_model(&args.data[0], model)?;
+    let values = match args.output {
+        Output::Labels => model.predict(&features),
+        Output::Scores => model.scores(&features),
+        Output::Probabilities => model.probabilities(&features),
+    }?;
+    unless_closed(print_rows(&values, values.len() / features.rows()))?;
+    let data = labels.map(|labels| Dataset::new(features, labels)).transpose()?;
+    data.iter().for_each(|data| warn_of_unseen_labels(model, data));
+    Ok(data)
+}
+
+fn print_rows(values: &[f64], width: usize) -> io::Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    for row in values.chunks(width) {
+        for (at, value) in row.iter().enumerate() {
+            let end = if at + 1 == width { '\n' } else { ' ' };
+            // Both forms are exact. The first has no ".0", and the second has exponents.
+            if value.fract() == 0.0 { write!(out, "{value}{end}") } else { write!(out, "{value:?}{end}") }?;
+        }
+    }
+    out.flush()
+}

@@ -1,0 +1,96 @@
+//! `nys fit` and `predict` on CSV tables, and their pipes.
+
+use std::io::Write;
+use std::path::Path;
+use std::process::Stdio;
+
+use crate::{command, json, number, printed};
+
+/// A folder with a table of homes. A price is 3 for each unit of area, and 50 more by the sea.
+fn homes() -> tempfile::TempDir {
+    let row = |row: usize| {
+        let (area, place) = (20 + row * 37 % 100, ["town", "sea", "hill"][row % 3]);
+        let price = 3 * area + if place == "sea" { 50 } else { 0 };
+        let floors = if row.is_multiple_of(10) { "NA".into() } else { (row % 4).to_string() };
+        format!("h{row};{area},0;{place};{floors};{price}\r\n")
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let text =
+        "Homes\r\n\r\nid;area;place;floors;price\r\n".to_string() + &(0..60).map(row).collect::<String>();
+    std::fs::write(folder.path().join("homes.csv"), text).unwrap();
+    folder
+}
+
+/// What a run prints on standard output for this `input`.
+fn piped(folder: &Path, arguments: &str, input: &str) -> String {
+    let mut child = command(folder, arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+    String::from_utf8(child.wait_with_output().unwrap().stdout).unwrap()
+}
+
+const PRICES: &str = "fit homes.csv --target price --loss least-squares --lambda auto";
+
+#[test]
+fn a_table_is_fitted_and_predicted_from_standard_input() {
+    let folder = homes();
+    let summary = json(folder.path(), &format!("{PRICES} --save model --weights weights.csv"));
+    assert_eq!(["rows", "features", "filled_cells"].map(|key| number(&summary, key)), [60.0, 5.0, 6.0]);
+    let weights = std::fs::read_to_string(folder.path().join("weights.csv")).unwrap();
+    let of_area: f64 = weights.lines().find_map(|line| line.strip_prefix("area,")).unwrap().parse().unwrap();
+    assert!((of_area - 3.0).abs() < 1e-4, "{weights}");
+
+    for arguments in ["predict model", "predict model -"] {
+        let output = piped(folder.path(), arguments, "place,floors,area\nsea,,100\nhill,2,10\n");
+        let lines: Vec<&str> = output.lines().collect();
+        let prices: Vec<f64> = lines[1..].iter().map(|line| line.parse::<f64>().unwrap().round()).collect();
+        assert_eq!((lines[0], prices), ("price", vec![350.0, 30.0]));
+    }
+}
+
+#[test]
+fn the_summary_starts_with_the_result_and_names_its_error() {
+    let folder = homes();
+    let (summary, notes) = printed(folder.path(), &format!("{PRICES} --test homes.csv"));
+    let first = summary.lines().next().unwrap();
+    assert!(first.starts_with("Test RMSE ") && first.ends_with("R² 1.000, on 60 rows"), "{summary}");
+    for part in ["6 empty cells of \"floors\"", "held-out RMSE", "kept", "place=sea"] {
+        assert!(summary.contains(part), "{part}: {summary}");
+    }
+    assert!(notes.contains("left out \"id\"") && summary.lines().count() < 26, "{notes}{summary}");
+
+    let (summary, _) = printed(folder.path(), "fit homes.csv --target place --positive sea --lambda 1e-7");
+    assert!(summary.starts_with("Training error rate 0.00%, on 60 rows"), "{summary}");
+}
+
+#[test]
+fn options_name_columns_and_classes_as_the_table_does() {
+    let folder = homes();
+    let options = "--ignore id,floors --weight-column area --class-weights sea:2 --save model";
+    let summary = json(folder.path(), &format!("fit homes.csv --target place {options}"));
+    assert_eq!((&summary["classes"], &summary["features"]), (&["hill", "sea", "town"].into(), &1.into()));
+    assert_eq!(piped(folder.path(), "predict model", "price\n1000\n"), "place\nsea\n");
+
+    for (arguments, cause) in [
+        ("fit homes.csv", "--target"),
+        ("fit homes.csv --target cost", "\"price\""),
+        ("fit homes.csv --target place --positive lake", "no row has the class \"lake\""),
+        ("fit homes.csv --target price", "least"),
+        ("fit homes.csv --target place --loss least-squares", "line 4, column 3"),
+    ] {
+        let (summary, message) = printed(folder.path(), arguments);
+        assert!(summary.is_empty() && message.contains(cause), "{arguments}: {message}");
+    }
+}
+
+#[test]
+fn closed_pipes_lose_nothing() {
+    let folder = homes();
+    for arguments in [&format!("{PRICES} --verbose --save model"), "predict model homes.csv"] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let status =
+            command(folder.path(), arguments).stdout(writer.try_clone().unwrap()).stderr(writer).status();
+        assert!(status.unwrap().success(), "{arguments}");
+    }
+    assert_eq!(printed(folder.path(), "predict model homes.csv").0.lines().count(), 61);
+}
