@@ -79,7 +79,7 @@ pub fn train(
 ) -> (Classifier, ModuleOptimizer) {
     let mut model = Classifier::with_seed(seed, device);
     for step in 0..steps {
-        let chosen = Seed::new(seed).child(step as u64).choose(64, digits.len());
+        let chosen = Seed::new(seed).child(step as u64).choose(digits.len(), 64);
         let batch = Stack.batch(chosen.into_iter().map(|index| digits[index].clone()).collect(), device);
         let grads = GradientsParams::from_grads(model.classify(batch).loss.backward(), &model);
         model = optim.step(rate * (steps - step) as f64 / steps as f64, model, grads);

@@ -245,9 +245,8 @@ fn a_store_of_format_1_opens_whole() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("runs.json");
     std::fs::copy(crate::records::fixtures().with_file_name("format-4/compare-runs.json"), &path).unwrap();
-    let found = Compare::new(0.01, 220).with_store(&path).run(|_, _, _, _| f64::NAN).unwrap();
-    let stored = std::fs::read_to_string(&path).unwrap().matches("\"seed\": ").count();
-    let settings_with_a_seed = found.runs.iter().filter(|run| run.optimizer == Compare::NYS_KRON).count();
-    assert_eq!(found.stored_runs, stored - settings_with_a_seed);
+    let compare = Compare::new(0.01, 220).with_rival("Muon", || SgdConfig::new().init());
+    let found = compare.with_store(&path).run(|_, _, _, _| f64::NAN).unwrap();
+    assert_eq!(found.stored_runs, std::fs::read_to_string(&path).unwrap().matches("\"optimizer\"").count());
     assert!(found.standings[1].steps.is_some() && found.cost == 0.0, "{found}");
 }

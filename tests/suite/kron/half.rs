@@ -57,6 +57,7 @@ fn rounding_makes_no_infinity_and_hides_none() {
 }
 
 /// Each weight's exact value has few bits, so `device` must draw the same random ones.
+#[cfg(any(feature = "wgpu", feature = "remote"))]
 pub fn rounds_as_the_host_does(device: &Device) {
     for dtype in HALVES {
         let sizes = (0..999).map(|index| 2f64.powi(index % 24 - 20));

@@ -144,7 +144,7 @@ fn the_kernel_equals_the_tensor_operations() {
 /// On a GPU, its sketch has no room in shared memory. So it takes tensor operations between a vector's kernels.
 #[test]
 fn a_matrix_of_too_high_a_rank_for_the_kernels_is_stepped_all_the_same() {
-    let case = Case { steps: 4, ..Case::new(config().with_rank(130), [1, 130, 140], Gradients::Dense) };
+    let case = Case { steps: 5, ..Case::new(config().with_rank(130), [1, 130, 140], Gradients::Dense) };
     assert_eq!(case.check(DType::F16, &storing_device()), Some([8, 130]));
 }
 

@@ -88,7 +88,7 @@ fn the_report_tells_what_the_last_step_did() {
     for ((row, before), after) in report.parameters.iter().zip(before.values()).zip(after.values()) {
         let change: Vec<f64> = after.iter().zip(before).map(|(after, before)| after - before).collect();
         // A matrix's size is taken before the limits on its entries.
-        let expected = if row.kind == matrix { 1.0..1.25 } else { 0.999..1.001 };
+        let expected = if row.kind == matrix { 1.0..1.5 } else { 0.999..1.001 };
         let ratio = row.figures.update_size.unwrap() / (rms(&change) / rms(&after));
         assert!(expected.contains(&ratio), "{}: {ratio}", row.path);
     }

@@ -21,7 +21,7 @@ fn models_load_as_they_were_saved_and_bad_files_are_refused() {
     for (bad, cause) in [
         (text[..text.len() / 2].to_string(), "EOF"),
         ("{\"rank\": 3}".to_string(), "nys_linear_format"),
-        (text.replace("format\":2", "format\":4"), "format 4"),
+        (text.replace("format\":2", "format\":9"), "format 9"),
         (text.replace("\"intercepts\":[", "\"intercepts\":[1,"), "do not fit"),
     ] {
         std::fs::write(&path, bad).unwrap();

@@ -1,6 +1,8 @@
 //! `nys-linear` against a dense f64 Newton solver.
 
+mod assessment;
 mod files;
+mod landmarks;
 mod proofs;
 pub mod reference;
 mod selection;

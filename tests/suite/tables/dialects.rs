@@ -50,11 +50,10 @@ fn every_way_of_saving_gives_the_same_data() {
         let (features, targets, bytes) = random_table(seed);
         let table = values(bytes).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
         assert_eq!(rows_of(table.features()), features, "seed {seed}");
-        assert_eq!(
-            (table.dataset().unwrap().labels(), table.notices()),
-            (&targets[..], &[][..]),
-            "seed {seed}"
-        );
+        assert_eq!(table.dataset().unwrap().labels(), targets, "seed {seed}");
+        // One town in four has two lines.
+        let is_right = matches!(table.notices(), &[Notice::JoinedLines { lines, .. }] if lines == (targets.len() + 1) / 4);
+        assert!(is_right, "seed {seed}: {:?}", table.notices());
     }
 }
 

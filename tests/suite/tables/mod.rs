@@ -2,8 +2,10 @@
 
 mod columns;
 mod dialects;
+mod lost_rows;
 mod mistakes;
 mod models;
+mod spellings;
 
 use nys_linear::{Features, Result, Table, TableReader};
 

@@ -8,9 +8,12 @@ use nys_linear::{Dataset, Features, LibsvmReader, LinearModel};
 use super::images::{Images, Split, holds_images};
 
 /// The training set at `train`, and the test set at `test`, for a linear model. Pixels are divided
-/// by 255. A folder gives its training files as `train`, and its test files as `test`.
+/// by 255. A folder gives its training files as `train`, and its test files as `test`. A `train` of `-` is standard input.
 pub fn read_linear(train: &Path, test: Option<&Path>) -> Result<(Dataset, Option<Dataset>)> {
     let reader = LibsvmReader::new();
+    if train == Path::new("-") {
+        return Ok(reader.read_from(std::io::stdin(), "standard input", test)?);
+    }
     let Some(test) = test else {
         return Ok((
             if holds_images(train) { pixels(train, Split::Train)? } else { reader.read(train)? },

@@ -1,6 +1,17 @@
 //! The options that say how a CSV table is written.
 
-use nys_linear::TableReader;
+use std::path::Path;
+
+use nys_linear::{Table, TableReader};
+
+/// The table in a file, or for `-` on standard input.
+pub(crate) fn read_table(reader: &TableReader, path: &Path) -> nys_linear::Result<Table> {
+    if path == Path::new("-") {
+        reader.read_from(std::io::stdin(), "standard input")
+    } else {
+        reader.read(path)
+    }
+}
 
 /// How a table is written, where the reader cannot tell.
 #[derive(Debug, clap::Args)]
@@ -15,20 +26,27 @@ pub(crate) struct Dialect {
     /// The line of the header, counted from 1 [default: the one with the known names]
     #[arg(long, value_name = "LINE")]
     header_line: Option<usize>,
-    /// Texts that mean an empty cell, beside NA, N/A, NaN, NULL, #N/A, <NA> and ?
+    /// Texts that mean an empty cell, beside NA, N/A, NaN, NULL, #N/A, <NA>, \N and ?
     #[arg(long, value_name = "TEXTS", value_parser = parse_names, allow_hyphen_values = true)]
     missing: Vec<Names>,
+    /// `no` if a double quote is a character like any other; `yes` if quotes may enclose whole rows of a table
+    #[arg(long, value_name = "yes|no", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    quotes: Option<bool>,
 }
 
 impl Dialect {
     pub(crate) fn is_given(&self) -> bool {
-        self.separator.or(self.decimal).is_some() || self.header_line.is_some() || !self.missing.is_empty()
+        self.separator.or(self.decimal).is_some()
+            || self.header_line.is_some()
+            || !self.missing.is_empty()
+            || self.quotes.is_some()
     }
 
     pub(crate) fn apply(&self, mut reader: TableReader) -> TableReader {
         reader = self.separator.into_iter().fold(reader, TableReader::with_separator);
         reader = self.decimal.into_iter().fold(reader, TableReader::with_decimal_mark);
         reader = self.header_line.into_iter().fold(reader, TableReader::with_header_line);
+        reader = self.quotes.into_iter().fold(reader, TableReader::with_quotes);
         reader.with_missing(all_names(&self.missing))
     }
 }

@@ -64,7 +64,8 @@ pub enum Preset {
 #[derive(Debug, clap::Args)]
 #[command(allow_negative_numbers = true)]
 pub struct Args {
-    /// A CSV table, with --target; a LIBSVM file; a folder of IDX or CIFAR files; or a CIFAR .bin file
+    /// A CSV table, with --target; a LIBSVM file; a folder of IDX or CIFAR files; or a CIFAR .bin file. `-` is
+    /// standard input
     pub(super) data: PathBuf,
     /// [default: logistic; softmax for a table whose classes are more than two words]
     #[arg(long, value_enum)]
@@ -95,9 +96,16 @@ pub struct Args {
     /// Penalise weights in the data's own scale, also for a table
     #[arg(long, conflicts_with = "standardize")]
     no_standardize: bool,
-    /// Fit a kernel model, on exp(-GAMMA |x - x_i|^2)
-    #[arg(long, value_name = "GAMMA")]
-    rbf: Option<f64>,
+    /// Fit a kernel model, on exp(-GAMMA |x - z|^2). `auto` chooses GAMMA by validation, and fits on landmarks
+    #[arg(long, value_name = "GAMMA", value_parser = parse_width)]
+    rbf: Option<Width>,
+    /// Fit the kernel on this many rows z, picked at random [default: for `--rbf auto`, from the number of rows;
+    /// otherwise the whole kernel matrix]
+    #[arg(long, value_name = "N", requires = "rbf")]
+    landmarks: Option<usize>,
+    /// The `memory_budget` for a kernel, a sketch or softmax's scores, in GiB [default: 4]
+    #[arg(long, value_name = "GIB", value_parser = parse_budget)]
+    memory_budget: Option<u64>,
     /// Start from the least-squares fit
     #[arg(long)]
     least_squares_start: bool,
@@ -155,6 +163,9 @@ pub struct Args {
     /// Take these columns as categories, also if they hold numbers
     #[arg(long, value_name = "COLUMNS", value_parser = parse_names, requires = "target", help_heading = "Reading a table")]
     pub(super) categories: Vec<Names>,
+    /// Take these texts for classes, though they usually mean an empty cell, as NA does
+    #[arg(long, value_name = "TEXTS", value_parser = parse_names, requires = "target", help_heading = "Reading a table")]
+    pub(super) keep_class: Vec<Names>,
     /// Weigh each row's loss by this column
     #[arg(long, value_name = "COLUMN", requires = "target", help_heading = "Reading a table")]
     pub(super) weight_column: Option<String>,
@@ -184,7 +195,12 @@ impl Args {
         let mut config =
             self.preset.map_or_else(LinearModelConfig::new, |Preset::Paper| LinearModelConfig::paper());
         config = set(config, solver, LinearModelConfig::with_solver);
-        config = set(config, self.rbf, LinearModelConfig::with_rbf_gamma);
+        config = set(config, self.rbf, |config, width| match width {
+            Width::Auto => config.with_auto_rbf(true),
+            Width::Given(gamma) => config.with_rbf_gamma(gamma),
+        });
+        config = set(config, self.landmarks, LinearModelConfig::with_landmarks);
+        config = set(config, self.memory_budget, LinearModelConfig::with_memory_budget);
         config = set(config, self.lr, LinearModelConfig::with_lr);
         config = set(config, self.damping, LinearModelConfig::with_damping);
         config = set(config, self.rank, LinearModelConfig::with_rank);
@@ -245,6 +261,27 @@ fn parse_lambda(text: &str) -> Result<Lambda, String> {
     strengths
         .map(Lambda::Given)
         .map_err(|_| "expected a number, numbers with commas between, or `auto`".into())
+}
+
+/// What `--rbf` says.
+#[derive(Debug, Clone, Copy)]
+enum Width {
+    Auto,
+    Given(f64),
+}
+
+fn parse_width(text: &str) -> Result<Width, String> {
+    if text == "auto" {
+        Ok(Width::Auto)
+    } else {
+        text.parse().map(Width::Given).map_err(|_| "expected a number, or `auto`".into())
+    }
+}
+
+fn parse_budget(text: &str) -> Result<u64, String> {
+    let gibibytes =
+        text.parse().ok().filter(|&gibibytes: &f64| gibibytes > 0.0).ok_or("expected a positive number")?;
+    Ok((gibibytes * f64::from(1 << 30)) as u64)
 }
 
 /// What `--class-weights` says.

@@ -5,7 +5,7 @@ use nys_linear::{ClassWeights, Dataset, LinearLoss, LinearModelConfig, Notice, T
 
 use super::args::{Args, GivenClassWeights};
 use crate::data::linear::read_linear;
-use crate::data::table::all_names;
+use crate::data::table::{all_names, read_table};
 use crate::output::say;
 
 pub(super) struct Input {
@@ -29,13 +29,14 @@ impl Input {
         let as_written = |reader| {
             args.weight_column.iter().fold(args.dialect.apply(reader), TableReader::with_weight_column)
         };
-        let table = as_written(reader).read(&args.data)?;
+        let table =
+            read_table(&as_written(reader.with_kept_classes(all_names(&args.keep_class))), &args.data)?;
         // The summary counts the cells that were filled in.
         for notice in table.notices().iter().filter(|notice| !matches!(notice, Notice::Filled { .. })) {
             say!("note: {notice}");
         }
         let read_test = |path: &std::path::PathBuf| -> Result<Dataset> {
-            let test = as_written(TableReader::for_table(&table)).read(path)?;
+            let test = read_table(&as_written(TableReader::for_table(&table)), path)?;
             test.notices().iter().for_each(|notice| say!("note: in {}, {notice}", path.display()));
             Ok(test.dataset().with_context(|| format!("cannot test on {}", path.display()))?.clone())
         };

@@ -47,7 +47,7 @@ pub fn run(args: &Args) -> Result<()> {
         .iter()
         .filter(|_| input.table.is_none())
         .for_each(|test| warn_of_unseen_labels(&fit.model, test));
-    let test = input.test.as_ref().map(|test| Score::new(&fit.model, test)).transpose();
+    let test = input.test.as_ref().map(|test| Score::new(&fit.model, &input.train, test)).transpose();
     let summary = Summary::new(&config, &input, &outcome, test.as_ref().ok().and_then(Option::as_ref))?;
     if args.json { print_line(summary.json()) } else { print_line(summary.text()) }?;
     test.context("cannot evaluate on the test data")?;

@@ -122,16 +122,18 @@ fn cross_validate(
     device: &Device,
 ) -> Result<Outcome> {
     let (bar, start) = (progress_bar(0), Instant::now());
-    let selection = validation.run(config, train, device, |Trial { l2, loss, error, remaining, .. }| {
-        let line = format!("lambda {l2:.1e}: held-out loss {loss:.5}, error {error:.5}");
-        if args.verbose {
-            bar.suspend(|| say!("{line}"));
-        }
-        bar.inc(1);
-        bar.set_length(bar.position() + *remaining as u64);
-        bar.set_message(line);
-        ControlFlow::Continue(())
-    });
+    let selection =
+        validation.run(config, train, device, |Trial { l2, loss, error, remaining, rbf_gamma, .. }| {
+            let width = rbf_gamma.map(|gamma| format!("gamma {gamma:.2e}, ")).unwrap_or_default();
+            let line = format!("{width}lambda {l2:.1e}: held-out loss {loss:.5}, error {error:.5}");
+            if args.verbose {
+                bar.suspend(|| say!("{line}"));
+            }
+            bar.inc(1);
+            bar.set_length(bar.position() + *remaining as u64);
+            bar.set_message(line);
+            ControlFlow::Continue(())
+        });
     let seconds = start.elapsed().as_secs_f64();
     bar.finish_and_clear();
     let selection = selection?;

@@ -1,7 +1,7 @@
 //! What `nys fit` prints: a JSON object for scripts, or a few lines for people.
 
-use anyhow::Result;
-use nys_linear::{Dataset, Fit, LinearModel, LinearModelConfig, Notice, Stop};
+use anyhow::{Result, ensure};
+use nys_linear::{Assessment, Dataset, Fit, LinearModel, LinearModelConfig, Notice, Stop};
 use serde_json::{Value, json};
 
 use super::args::solver_name;
@@ -18,18 +18,28 @@ const SIGNIFICANT_DIGITS: i32 = 4;
 /// How a model does on some rows.
 pub(super) struct Score {
     rows: usize,
-    /// The share misclassified, or the mean squared error.
-    error: f64,
+    found: Assessment,
     /// For regression on targets that vary.
     r_squared: Option<f64>,
 }
 
 impl Score {
-    pub fn new(model: &LinearModel, data: &Dataset) -> Result<Self> {
-        let error = model.error(data)?;
+    /// On `data`, for a model that was fitted on `train`.
+    pub fn new(model: &LinearModel, train: &Dataset, data: &Dataset) -> Result<Self> {
+        let unseen = model.unseen_labels(data);
+        let is_strange =
+            data.labels().iter().all(|label| unseen.binary_search_by(|other| other.total_cmp(label)).is_ok());
+        ensure!(
+            !is_strange,
+            "no row has a label of the training rows: the first has {}, where those have {}",
+            data.labels()[0],
+            train.labels()[0]
+        );
+        let found = model.assess(train, data)?;
         let variance = model.classes().is_empty().then(|| data.label_variance());
-        let r_squared = variance.filter(|&variance| variance > 0.0).map(|variance| 1.0 - error / variance);
-        Ok(Self { rows: data.labels().len(), error, r_squared })
+        let r_squared =
+            variance.filter(|&variance| variance > 0.0).map(|variance| 1.0 - found.error / variance);
+        Ok(Self { rows: data.labels().len(), found, r_squared })
     }
 }
 
@@ -50,7 +60,7 @@ impl<'a> Summary<'a> {
     ) -> Result<Self> {
         let Fit { model, l2, .. } = &outcome.fit;
         let objective = model.objective(&config.weigh(&input.train)?, *l2)?;
-        Ok(Self { input, outcome, objective, train: Score::new(model, &input.train)?, test })
+        Ok(Self { input, outcome, objective, train: Score::new(model, &input.train, &input.train)?, test })
     }
 
     fn is_regression(&self) -> bool {
@@ -59,11 +69,13 @@ impl<'a> Summary<'a> {
 
     pub fn json(&self) -> Value {
         let Fit { model, report, solver, batch_size, l2, .. } = &self.outcome.fit;
-        let test_error = self.test.map(|test| test.error);
+        let test_error = self.test.map(|test| test.found.error);
         let filled = |notice: &Notice| if let Notice::Filled { cells, .. } = notice { *cells } else { 0 };
-        json!({
+        let mut summary = json!({
             "objective": self.objective,
             "lambda": l2,
+            "rbf_gamma": model.rbf_gamma(),
+            "landmarks": model.landmarks(),
             "converged": report.stop == Some(Stop::Converged),
             "stop": report.stop.map(|stop| format!("{stop:?}")),
             "gap_bound": report.gap,
@@ -79,7 +91,7 @@ impl<'a> Summary<'a> {
             "peak_memory_bytes": peak_memory(),
             "rows": self.train.rows,
             "features": self.input.train.features().columns(),
-            "train_error": self.train.error,
+            "train_error": self.train.found.error,
             "test_error": test_error,
             "test_accuracy": test_error.filter(|_| !self.is_regression()).map(|error| 1.0 - error),
             "test_rmse": test_error.filter(|_| self.is_regression()).map(f64::sqrt),
@@ -88,7 +100,21 @@ impl<'a> Summary<'a> {
             "classes": model.class_names().filter(|_| !self.is_regression()),
             "filled_cells": self.input.notices().iter().map(filled).sum::<usize>(),
             "notices": self.input.notices().iter().map(Notice::to_string).collect::<Vec<_>>(),
-        })
+        });
+        for (rows, score) in [("train", Some(&self.train)), ("test", self.test)] {
+            let figure = |of: fn(Assessment) -> Option<f64>| score.and_then(|score| of(score.found));
+            let baseline = figure(|found| Some(found.baseline_error));
+            for (name, value) in [
+                ("baseline_error", baseline),
+                ("baseline_rmse", baseline.filter(|_| self.is_regression()).map(f64::sqrt)),
+                ("auc", figure(|found| found.auc)),
+                ("precision", figure(|found| found.precision)),
+                ("recall", figure(|found| found.recall)),
+            ] {
+                summary[format!("{rows}_{name}")] = value.into();
+            }
+        }
+        summary
     }
 
     /// The errors first, then how the fit ended, then the search and the weights.
@@ -96,12 +122,21 @@ impl<'a> Summary<'a> {
         let Outcome { fit, path, .. } = self.outcome;
         let kept = path.iter().position(|row| row.lambda == fit.l2);
         let mut lines: Vec<String> = self.test.iter().map(|test| self.score_line("Test", test)).collect();
+        lines.extend(self.test.iter().flat_map(|test| self.details(test)));
         let held_out = kept.and_then(|kept| path[kept].held_out_error);
         lines.extend(
             held_out.map(|error| format!("Held-out {} {}", self.error_name(), self.error_text(error))),
         );
         let features = counted(self.input.train.features().columns(), "feature");
         lines.push(format!("{} of {features}", self.score_line("Training", &self.train)));
+        lines.extend(self.details(&self.train).filter(|_| self.test.is_none()));
+        if let Some((gamma, landmarks)) = fit.model.rbf_gamma().zip(fit.model.landmarks()) {
+            lines.push(format!(
+                "An RBF kernel with gamma {}, on {}",
+                rounded(gamma),
+                counted(landmarks, "landmark")
+            ));
+        }
         lines.push(self.ending());
         let filled = self.input.notices().iter().filter(|notice| matches!(notice, Notice::Filled { .. }));
         lines.extend(filled.map(|notice| format!("The reader {notice}")));
@@ -125,8 +160,28 @@ impl<'a> Summary<'a> {
     fn score_line(&self, title: &str, score: &Score) -> String {
         let r_squared = score.r_squared.map(|share| format!(" and R² {share:.3}")).unwrap_or_default();
         let (name, error, rows) =
-            (self.error_name(), self.error_text(score.error), counted(score.rows, "row"));
+            (self.error_name(), self.error_text(score.found.error), counted(score.rows, "row"));
         format!("{title} {name} {error}{r_squared}, on {rows}")
+    }
+
+    /// What guessing would give on the same rows, and for two classes how well they are told apart.
+    fn details(&self, score: &Score) -> impl Iterator<Item = String> {
+        let (model, found) = (&self.outcome.fit.model, score.found);
+        let guess = if self.is_regression() { "the mean" } else { "the commonest class" };
+        let baseline = format!("  Always guessing {guess} gives {}", self.error_text(found.baseline_error));
+        let percent =
+            |share: Option<f64>| share.map_or("undefined".into(), |share| format!("{:.1}%", 100.0 * share));
+        let ranking = found.auc.map(|auc| {
+            let class = model
+                .class_names()
+                .map_or_else(|| model.classes()[1].to_string(), |names| format!("{:?}", names[1]));
+            format!(
+                "  AUC {auc:.3}; for the class {class}, precision {} and recall {}",
+                percent(found.precision),
+                percent(found.recall)
+            )
+        });
+        [baseline].into_iter().chain(ranking)
     }
 
     fn ending(&self) -> String {

@@ -1,13 +1,14 @@
 //! Applying a saved linear model.
 
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
+use std::ops::ControlFlow;
 
 use anyhow::{Result, ensure};
 use nys_linear::{Dataset, Error, LinearModel, Prediction, TableReader};
 
 use super::args::{Args, Output};
 use crate::data::linear::read_for_model;
+use crate::data::table::read_table;
 use crate::output::{say, unless_closed, warn_of_unseen_labels};
 
 pub(super) fn run(args: &Args) -> Result<()> {
@@ -25,16 +26,9 @@ pub(super) fn run(args: &Args) -> Result<()> {
 /// Prints a table of predictions. Returns the rows, if they have targets.
 fn predict_table(args: &Args, model: &LinearModel) -> Result<Option<Dataset>> {
     let reader = args.dialect.apply(TableReader::for_model(model)?);
-    let is_piped = args.data[0] == Path::new("-");
-    let table =
-        if is_piped { reader.read_from(io::stdin(), "standard input") } else { reader.read(&args.data[0]) }?;
+    let table = read_table(&reader, &args.data[0])?;
     table.notices().iter().for_each(|notice| say!("note: {notice}"));
-    let kind = match args.output {
-        Output::Labels => Prediction::Labels,
-        Output::Scores => Prediction::Scores,
-        Output::Probabilities => Prediction::Probabilities,
-    };
-    match model.write_predictions(table.features(), kind, io::stdout().lock()) {
+    match model.write_predictions(table.features(), kind(args), io::stdout().lock()) {
         Err(Error::Io { cause, .. }) => unless_closed(Err(cause))?,
         result => result?,
     }
@@ -49,25 +43,30 @@ fn predict_rows(args: &Args, model: &LinearModel) -> Result<Option<Dataset>> {
         args.model.display()
     );
     let (features, labels) = read_for_model(&args.data[0], model)?;
-    let values = match args.output {
-        Output::Labels => model.predict(&features),
-        Output::Scores => model.scores(&features),
-        Output::Probabilities => model.probabilities(&features),
-    }?;
-    unless_closed(print_rows(&values, values.len() / features.rows()))?;
+    let (mut out, mut written) = (BufWriter::new(io::stdout().lock()), Ok(()));
+    model.for_each_prediction(&features, kind(args), |values| {
+        written = print_row(values, &mut out);
+        if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    unless_closed(written.and_then(|()| out.flush()))?;
     let data = labels.map(|labels| Dataset::new(features, labels)).transpose()?;
     data.iter().for_each(|data| warn_of_unseen_labels(model, data));
     Ok(data)
 }
 
-fn print_rows(values: &[f64], width: usize) -> io::Result<()> {
-    let mut out = BufWriter::new(io::stdout().lock());
-    for row in values.chunks(width) {
-        for (at, value) in row.iter().enumerate() {
-            let end = if at + 1 == width { '\n' } else { ' ' };
-            // Both forms are exact. The first has no ".0", and the second has exponents.
-            if value.fract() == 0.0 { write!(out, "{value}{end}") } else { write!(out, "{value:?}{end}") }?;
-        }
+fn kind(args: &Args) -> Prediction {
+    match args.output {
+        Output::Labels => Prediction::Labels,
+        Output::Scores => Prediction::Scores,
+        Output::Probabilities => Prediction::Probabilities,
     }
-    out.flush()
+}
+
+fn print_row(row: &[f64], out: &mut impl Write) -> io::Result<()> {
+    for (at, value) in row.iter().enumerate() {
+        let end = if at + 1 == row.len() { '\n' } else { ' ' };
+        // Both forms are exact. The first has no ".0", and the second has exponents.
+        if value.fract() == 0.0 { write!(out, "{value}{end}") } else { write!(out, "{value:?}{end}") }?;
+    }
+    Ok(())
 }

@@ -94,3 +94,32 @@ fn closed_pipes_lose_nothing() {
     }
     assert_eq!(printed(folder.path(), "predict model homes.csv").0.lines().count(), 61);
 }
+
+#[test]
+fn a_kernel_is_chosen_and_fitted_from_standard_input_and_summed_up_beside_guessing() {
+    let folder = tempfile::tempdir().unwrap();
+    let point = |row: usize| [0.618_034, 0.754_878].map(|turn| 2.0 * (row as f64 * turn).fract() - 1.0);
+    let row =
+        |[x, y]: [f64; 2]| format!("{x},{y},{}\n", if x * x + y * y < 0.4 { "within" } else { "outside" });
+    let table = "x,y,place\n".to_string() + &(0..200).map(point).map(row).collect::<String>();
+    std::fs::write(folder.path().join("disc.csv"), &table).unwrap();
+
+    let fit = "fit - --target place --rbf auto --lambda auto --landmarks 30 --test disc.csv --save model";
+    let summary = serde_json::from_str(&piped(folder.path(), &format!("{fit} --json"), &table)).unwrap();
+    let within = table.matches("within").count() as f64 / 200.0;
+    assert!(
+        (number(&summary, "test_baseline_error") - within).abs() < 1e-12 && summary["landmarks"] == 30,
+        "{summary}"
+    );
+    for key in ["test_accuracy", "test_auc", "test_precision", "test_recall", "train_auc"] {
+        assert!(number(&summary, key) > 0.95, "{key}: {summary}");
+    }
+    assert_eq!(piped(folder.path(), "predict model", "y,x\n0,0\n0.9,0\n"), "place\nwithin\noutside\n");
+    let text = piped(folder.path(), fit, &table);
+    for part in
+        ["Always guessing the commonest class", "for the class \"within\", precision", "on 30 landmarks"]
+    {
+        assert!(text.contains(part), "{part}: {text}");
+    }
+    assert!(piped(folder.path(), "fit - --json", "1 1:1\n0 1:-1\n").contains("\"rows\":2"));
+}

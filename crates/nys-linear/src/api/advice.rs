@@ -47,7 +47,7 @@ pub(crate) fn advice(
         Some(Stop::Stalled) if config.tolerance < SMALLEST_GAP => {
             "the tolerance is below rounding: loosen it"
         }
-        Some(Stop::Stalled) if is_far_from_zero(task)? => {
+        Some(Stop::Stalled) if task.landmarks.is_none() && is_far_from_zero(task)? => {
             "some features are so far from zero, beside their spread, that rounding hides the gap: subtract their means"
         }
         Some(Stop::Stalled) if is_perfect() => {

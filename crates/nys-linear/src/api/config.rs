@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::api::class_weights::ClassWeights;
 use crate::api::dataset::Dataset;
-use crate::api::error::Result;
+use crate::api::error::{Error, Result};
 use crate::problem::features::matrix::Features;
 use crate::problem::labels::Labels;
 use crate::problem::loss::LinearLoss;
@@ -75,6 +75,8 @@ pub struct LinearModelConfig {
     pub(crate) seed: u64,
     pub(crate) class_weights: Option<ClassWeights>,
     pub(crate) standardize: bool,
+    pub(crate) auto_rbf: bool,
+    pub(crate) landmarks: Option<usize>,
 }
 
 impl Default for LinearModelConfig {
@@ -98,6 +100,8 @@ impl Default for LinearModelConfig {
             seed: 0,
             class_weights: None,
             standardize: false,
+            auto_rbf: false,
+            landmarks: None,
         }
     }
 }
@@ -119,6 +123,12 @@ nys_core::config!(LinearModelConfig {
     /// Fits on `exp(-rbf_gamma |x - x_i|^2)` for each training row `x_i`, which takes
     /// `4 rows^2` bytes. Default: on the features themselves.
     with_rbf_gamma(rbf_gamma: f64) => rbf_gamma;
+    /// Fits an RBF kernel on landmarks, and chooses its width by validation, at the fit's l2 strength or with a
+    /// [`CrossValidation`](crate::CrossValidation)'s. Default: false.
+    with_auto_rbf(auto_rbf: bool) => auto_rbf;
+    /// Fits the kernel on at most this many landmarks, in memory that does not follow the square of the rows. The penalty
+    /// is then on the kernel's own norm. Default: with a given width, none; otherwise, from the number of rows.
+    with_landmarks(landmarks: usize) => landmarks;
     /// Starts from the least-squares fit, as the paper's experiments do. Default: from zero.
     with_least_squares_start(least_squares_start: bool) => least_squares_start;
     /// Default: automatic.
@@ -135,7 +145,8 @@ nys_core::config!(LinearModelConfig {
     with_tolerance(tolerance: f64) => tolerance;
     /// Epochs or Newton steps allowed. Default: 500.
     with_max_epochs(max_epochs: usize) => max_epochs;
-    /// Bytes allowed for the sketch, and again for a kernel matrix. Default: 4 GiB.
+    /// Bytes allowed for the sketch, and again for a kernel matrix, or for softmax's scores. A kernel on landmarks
+    /// keeps its rows in an eighth of it, and computes the others in each pass. Default: 4 GiB.
     with_memory_budget(memory_budget: u64) => memory_budget;
     /// Seeds every random choice. Default: 0.
     with_seed(seed: u64) => seed;
@@ -163,6 +174,19 @@ impl LinearModelConfig {
         check_positive("damping", self.damping)?;
         check_size("l2", self.l2)?;
         check_size("tolerance", self.tolerance)?;
+        check_count("landmarks", self.landmarks)?;
+        if let Some(gamma) = self.rbf_gamma.filter(|_| self.auto_rbf) {
+            check_setting("rbf_gamma", gamma, false, "left out, if the width is to be chosen")?;
+        }
+        if let Some(landmarks) = self.landmarks.filter(|_| !self.auto_rbf && self.rbf_gamma.is_none()) {
+            check_setting("landmarks", landmarks as f64, false, "left out, without a kernel")?;
+        }
+        let is_free = matches!(self.solver, Solver::Auto | Solver::QuasiNewton) && !self.asks_for_steps();
+        if self.has_landmarks() && !(is_free && self.rank.is_none() && self.damping.is_none()) {
+            return Err(Error::Solver(
+                "a kernel on landmarks has a solver of its own, with no step, batch, rank or damping",
+            ));
+        }
         let stepless = !matches!(self.solver, Solver::Auto | Solver::Sgd | Solver::Svrg);
         let expected = "left out, with the paper's preset: only SGD and SVRG take a step";
         Ok(self.fixed_step().map_or(Ok(()), |lr| check_setting("lr", lr, !stepless, expected))?)
@@ -172,6 +196,10 @@ impl LinearModelConfig {
     pub fn weigh(&self, data: &Dataset) -> Result<Dataset> {
         let Some(weights) = &self.class_weights else { return Ok(data.clone()) };
         weights.apply(data, &Labels::of(data.labels(), self.loss, self.positive.as_deref())?, self.loss)
+    }
+
+    pub(crate) fn has_landmarks(&self) -> bool {
+        self.auto_rbf || self.landmarks.is_some()
     }
 
     pub(crate) fn asks_for_steps(&self) -> bool {

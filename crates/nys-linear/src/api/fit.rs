@@ -10,7 +10,8 @@ use nys_optim::Report;
 use crate::api::advice::advice;
 use crate::api::config::{LinearModelConfig, Solver};
 use crate::api::dataset::Dataset;
-use crate::api::error::Result;
+use crate::api::error::{Error, Result};
+use crate::api::kernel_search::with_best_width;
 use crate::api::model::LinearModel;
 use crate::problem::loss::LinearLoss;
 use crate::problem::mean_loss::{ModelWeights, Problem};
@@ -39,6 +40,9 @@ pub struct Fit {
 impl LinearModelConfig {
     /// The objective alone, for an optimizer that you configure yourself. Give that the l2 strength.
     pub fn objective(&self, data: &Dataset, device: &Device) -> Result<LinearObjective> {
+        if self.has_landmarks() {
+            return Err(Error::Solver("a kernel on landmarks has a solver of its own"));
+        }
         LinearObjective::new(self, Task::new(self, data, false)?, device)
     }
 
@@ -54,7 +58,7 @@ impl LinearModelConfig {
         device: &Device,
         mut observe: impl FnMut(&Report) -> ControlFlow<()>,
     ) -> Result<Fit> {
-        let task = Task::new(self, data, true)?;
+        let task = with_best_width(self, Task::new(self, data, true)?, &[self.l2], device)?;
         let solution = self.sequence(&task, self.l2, device)?.solve(self.l2, &mut observe)?;
         self.finish(&task, self.l2, solution, device)
     }
@@ -79,7 +83,8 @@ impl LinearModelConfig {
         device: &Device,
         mut observe: impl FnMut(&Fit) -> ControlFlow<()>,
     ) -> Result<Vec<Fit>> {
-        let (strengths, task) = (strongest_first(strengths)?, Task::new(self, data, true)?);
+        let strengths = strongest_first(strengths)?;
+        let task = with_best_width(self, Task::new(self, data, true)?, &strengths, device)?;
         let (mut sequence, mut fits) = (self.sequence(&task, strengths[0], device)?, Vec::new());
         for l2 in strengths {
             let solution = sequence.solve(l2, &mut |_| ControlFlow::Continue(()))?;

@@ -1,5 +1,6 @@
 //! A fitted model.
 
+use std::ops::{ControlFlow, Range};
 use std::path::Path;
 use std::sync::OnceLock;
 
@@ -9,8 +10,25 @@ use crate::files::model_file::Contents;
 use crate::problem::columns::Columns;
 use crate::problem::encoding::Encoding;
 use crate::problem::features::matrix::Features;
+use crate::problem::features::sweep::Rows;
+use crate::problem::landmarks::Landmarks;
 use crate::problem::loss::LinearLoss;
 use crate::problem::vectors::inner;
+
+/// Rows are scored in runs of about this many scores, so that memory does not grow as rows times classes.
+const SCORES_AT_ONCE: usize = 1 << 20;
+
+/// What a model gives for each row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Prediction {
+    /// The class, or for regression the value.
+    Labels,
+    /// One score, or for softmax one for each class.
+    Scores,
+    /// One probability for each class.
+    Probabilities,
+}
 
 /// A fitted linear or kernel model, in the data's own scale.
 ///
@@ -30,10 +48,12 @@ use crate::problem::vectors::inner;
 /// ```
 #[derive(Debug, Clone)]
 pub struct LinearModel {
-    contents: Contents,
+    pub(crate) contents: Contents,
     /// A weight for every column, once that has been asked for.
     all_weights: OnceLock<Vec<f64>>,
 }
+
+type Scorer<'a> = Box<dyn Fn(Range<usize>) -> Result<Vec<f64>> + 'a>;
 
 impl PartialEq for LinearModel {
     fn eq(&self, other: &Self) -> bool {
@@ -51,7 +71,7 @@ impl LinearModel {
         self.contents.intercepts.len()
     }
 
-    /// The training data's columns. A kernel model has one for each training row.
+    /// The training data's columns. A kernel model has one for each training row, or for each landmark.
     pub fn columns(&self) -> usize {
         self.contents.columns.total
     }
@@ -59,6 +79,20 @@ impl LinearModel {
     /// Whether it was fitted on a kernel.
     pub fn is_kernel(&self) -> bool {
         self.contents.kernel.is_some()
+    }
+
+    /// Its kernel's width, if it has one.
+    pub fn rbf_gamma(&self) -> Option<f64> {
+        Some(self.contents.kernel.as_ref()?.gamma)
+    }
+
+    /// The number of its kernel's landmarks, if it was fitted on those.
+    pub fn landmarks(&self) -> Option<usize> {
+        self.contents
+            .kernel
+            .as_ref()
+            .filter(|kernel| kernel.ridge.is_some())
+            .map(|kernel| kernel.centres.len())
     }
 
     /// The labels that it predicts, rising; none for regression. A model fitted with positive labels has -1 and
@@ -123,65 +157,126 @@ impl LinearModel {
 
     /// Row-major `[rows, outputs]`.
     pub fn scores(&self, features: &Features) -> Result<Vec<f64>> {
-        let outputs = self.outputs();
-        let mut scores;
-        if let Some(kernel) = &self.contents.kernel {
-            scores = vec![0.0; features.rows() * outputs];
-            kernel.visit(features, |row, centre, closeness| {
-                for (score, weights) in scores[row * outputs..].iter_mut().zip(self.held_weights()) {
-                    *score += closeness * weights[centre];
-                }
-            })?;
-        } else {
-            let (features, theirs) = Columns::compact(features);
-            let places: Vec<Option<usize>> =
-                theirs.iter().map(|column| self.contents.columns.place(column)).collect();
-            let mut vectors = Vec::with_capacity(outputs * places.len());
-            for weights in self.held_weights() {
-                vectors.extend(places.iter().map(|place| place.map_or(0.0, |place| weights[place])));
-            }
-            scores = features.scores(&vectors)?;
-        }
-        scores
-            .iter_mut()
-            .zip(self.intercepts().iter().cycle())
-            .for_each(|(score, intercept)| *score += intercept);
-        match scores.iter().position(|score| !score.is_finite()) {
-            Some(at) => Err(Error::Data(format!("the score of row {} overflows", at / outputs))),
-            None => Ok(scores),
-        }
+        self.all(features, Prediction::Scores)
     }
 
     /// Each row's label or value. A model fitted with positive labels gives +1 or -1.
     pub fn predict(&self, features: &Features) -> Result<Vec<f64>> {
-        let (labels, scores) = (&self.contents.labels, self.scores(features)?);
-        Ok(scores.chunks(self.outputs()).map(|scores| labels.label(labels.decide(scores))).collect())
+        self.all(features, Prediction::Labels)
     }
 
     /// Row-major `[rows, classes]`, in the order of [`classes`](Self::classes). Fails unless the loss is
     /// logistic or softmax: the others' scores are no probabilities.
     pub fn probabilities(&self, features: &Features) -> Result<Vec<f64>> {
-        let mut scores = match self.contents.loss {
-            LinearLoss::Softmax => self.scores(features)?,
-            LinearLoss::Logistic => {
-                self.scores(features)?.into_iter().flat_map(|score| [0.0, score]).collect()
-            }
-            loss => return Err(Error::NoProbabilities(loss)),
-        };
-        let mut slopes = vec![0.0; self.classes().len()];
-        for scores in scores.chunks_mut(slopes.len()) {
-            // This leaves the classes' chances in the scores.
-            LinearLoss::Softmax.evaluate(scores, 0.0, &mut slopes);
+        self.all(features, Prediction::Probabilities)
+    }
+
+    fn all(&self, features: &Features, kind: Prediction) -> Result<Vec<f64>> {
+        let mut all = Vec::new();
+        self.for_each_prediction(features, kind, |values| {
+            all.extend(values);
+            ControlFlow::Continue(())
+        })?;
+        Ok(all)
+    }
+
+    /// Gives `each` the values of one row after another, until it breaks. It holds those of few rows at a time.
+    pub fn for_each_prediction(
+        &self,
+        features: &Features,
+        kind: Prediction,
+        mut each: impl FnMut(&[f64]) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let Contents { loss, labels, .. } = &self.contents;
+        if kind == Prediction::Probabilities && !loss.is_cross_entropy() {
+            return Err(Error::NoProbabilities(*loss));
         }
-        Ok(scores)
+        let mut slopes = vec![0.0; self.classes().len()];
+        self.for_each_row(features, &mut |_, scores| match kind {
+            Prediction::Labels => each(&[labels.label(labels.decide(scores))]),
+            Prediction::Scores => each(scores),
+            Prediction::Probabilities => {
+                let mut pair = [0.0, scores[0]];
+                let scores = if scores.len() == 1 { &mut pair[..] } else { scores };
+                // This leaves the classes' chances in the scores.
+                LinearLoss::Softmax.evaluate(scores, 0.0, &mut slopes);
+                each(scores)
+            }
+        })
+    }
+
+    /// Gives `each` every row with its scores, until it breaks.
+    fn for_each_row(
+        &self,
+        features: &Features,
+        each: &mut dyn FnMut(usize, &mut [f64]) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let (outputs, score) = (self.outputs(), self.scorer(features)?);
+        let is_whole_kernel = self.is_kernel() && self.landmarks().is_none();
+        let run = if is_whole_kernel { features.rows() } else { (SCORES_AT_ONCE / outputs).max(1) };
+        for first in (0..features.rows()).step_by(run) {
+            for (row, scores) in
+                (first..).zip(score(first..features.rows().min(first + run))?.chunks_mut(outputs))
+            {
+                scores.iter_mut().zip(self.intercepts()).for_each(|(score, intercept)| *score += intercept);
+                if !scores.iter().all(|score| score.is_finite()) {
+                    return Err(Error::Data(format!("the score of row {row} overflows")));
+                }
+                if each(row, scores).is_break() {
+                    return Ok(());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// What scores a run of the rows of `features`, without the intercepts. A whole kernel takes all rows as one run.
+    fn scorer<'a>(&'a self, features: &'a Features) -> Result<Scorer<'a>> {
+        let outputs = self.outputs();
+        Ok(match &self.contents.kernel {
+            Some(kernel) if kernel.ridge.is_some() => {
+                let (landmarks, features) = (Landmarks::of(kernel.clone()), features.on_host()?);
+                Box::new(move |rows| Ok(landmarks.scores(&features, rows, &self.contents.weights)))
+            }
+            Some(kernel) => Box::new(move |_| {
+                let mut scores = vec![0.0; features.rows() * outputs];
+                kernel.visit(features, |row, centre, closeness| {
+                    for (score, weights) in scores[row * outputs..].iter_mut().zip(self.held_weights()) {
+                        *score += closeness * weights[centre];
+                    }
+                })?;
+                Ok(scores)
+            }),
+            None => {
+                let (features, theirs) = Columns::compact(features);
+                let places: Vec<Option<usize>> =
+                    theirs.iter().map(|column| self.contents.columns.place(column)).collect();
+                let mut vectors = Vec::with_capacity(outputs * places.len());
+                for weights in self.held_weights() {
+                    vectors.extend(places.iter().map(|place| place.map_or(0.0, |place| weights[place])));
+                }
+                Box::new(move |rows| Ok(features.scores_of(Rows::Range(rows), &vectors)?))
+            }
+        })
     }
 
     /// `mean(loss) + l2 / 2 * |weights|^2` on `data`, summed in f64. If the fit standardised its columns, each
-    /// weight counts times its column's deviation, as it did there.
+    /// weight counts times its column's deviation, as it did there. On landmarks, the squared norm is the kernel's.
     pub fn objective(&self, data: &Dataset, l2: f64) -> Result<f64> {
         let Contents { loss, labels, weights, .. } = &self.contents;
         let (targets, mut slopes) = (labels.targets(data.labels(), *loss)?, vec![0.0; self.outputs()]);
         let mean = self.mean(data, |row, scores| loss.evaluate(scores, targets[row], &mut slopes))?;
+        if let Some(kernel) = self.contents.kernel.as_ref().filter(|kernel| kernel.ridge.is_some()) {
+            let gram = Landmarks::of(kernel.clone()).gram(kernel.gamma);
+            let norm = |weights: &[f64]| {
+                weights
+                    .iter()
+                    .enumerate()
+                    .map(|(at, weight)| weight * inner(gram.col_as_slice(at), weights))
+                    .sum::<f64>()
+            };
+            return Ok(mean + 0.5 * l2 * self.held_weights().map(norm).sum::<f64>());
+        }
         let mut penalised = weights.clone();
         if let Some(deviations) = &self.contents.deviations {
             penalised
@@ -222,10 +317,12 @@ impl LinearModel {
     }
 
     /// The weighted mean of what `each` makes of a row and its scores.
-    fn mean(&self, data: &Dataset, mut each: impl FnMut(usize, &mut [f64]) -> f64) -> Result<f64> {
-        let mut scores = self.scores(data.features())?;
-        let rows = scores.chunks_mut(self.outputs()).enumerate();
-        let total: f64 = rows.map(|(row, scores)| data.sample_weight(row) * each(row, scores)).sum();
+    pub(crate) fn mean(&self, data: &Dataset, mut each: impl FnMut(usize, &mut [f64]) -> f64) -> Result<f64> {
+        let mut total = 0.0;
+        self.for_each_row(data.features(), &mut |row, scores| {
+            total += data.sample_weight(row) * each(row, scores);
+            ControlFlow::Continue(())
+        })?;
         Ok(total / data.labels().len() as f64)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::files::table::settings::{KEEP_CLASS, MISSING, QUOTES};
 use crate::files::text::quoted;
 
 /// One thing that was done to a [`Table`](crate::Table). It displays as a sentence.
@@ -42,6 +43,40 @@ pub enum Notice {
     RowsWithoutTarget(usize),
     /// So many rows to predict are empty. Each gets a prediction, so that later ones stay beside their rows.
     EmptyRows(usize),
+    /// A text in the column of classes was taken for a missing value, so its rows have no target.
+    MissingClass(String),
+    /// Rows repeat the header, as those of joined files do.
+    RepeatedHeader {
+        /// How many.
+        rows: usize,
+        /// The first one's line.
+        line: usize,
+        /// Whether they count as data. They do if the names are numbers.
+        are_kept: bool,
+    },
+    /// Quotes hold line breaks, so some lines belong to the row above them. A stray quote would do the same.
+    JoinedLines {
+        /// How many such lines hold anything.
+        lines: usize,
+        /// The line on which the first such row starts.
+        line: usize,
+    },
+    /// A column is mostly numbers, and counts as texts for the sake of some words.
+    WordsAmongNumbers {
+        /// The column's name.
+        column: String,
+        /// The first few of them.
+        words: Vec<String>,
+    },
+    /// A column spells a value in two ways, which count as one.
+    Respelt {
+        /// The column's name.
+        column: String,
+        /// The spelling that is kept, and the other, for the first such value.
+        spellings: [String; 2],
+    },
+    /// The row on this line holds the sums of all others. It counts as data.
+    TotalRow(usize),
 }
 
 /// Why a column is no feature.
@@ -93,6 +128,46 @@ impl fmt::Display for Notice {
             }
             Self::EmptyRows(rows) => {
                 write!(f, "kept {}, so that predictions stay beside their rows", some(rows, "empty row"))
+            }
+            Self::MissingClass(text) => {
+                write!(
+                    f,
+                    "took the target {} for a missing value: if it is a class, name it with {KEEP_CLASS}",
+                    quoted(text)
+                )
+            }
+            Self::RepeatedHeader { rows, line, are_kept } => {
+                let verb = if *are_kept { "kept, as the names are numbers," } else { "left out" };
+                write!(f, "{verb} {} like the header, from line {line} on", some(rows, "row"))
+            }
+            Self::JoinedLines { lines, line } => write!(
+                f,
+                "joined {} to the rows above, as quotes from line {line} on hold line breaks: if those are strays, see {QUOTES}",
+                some(lines, "line")
+            ),
+            Self::WordsAmongNumbers { column, words } => {
+                let words: Vec<String> = words.iter().map(|word| quoted(word)).collect();
+                write!(
+                    f,
+                    "took {} for texts, though it is mostly numbers: if words such as {} are missing values, name them with {MISSING}",
+                    quoted(column),
+                    words.join(", ")
+                )
+            }
+            Self::Respelt { column, spellings: [kept, other] } => {
+                write!(
+                    f,
+                    "took {} for {} in {}, as one value in two spellings",
+                    quoted(other),
+                    quoted(kept),
+                    quoted(column)
+                )
+            }
+            Self::TotalRow(line) => {
+                write!(
+                    f,
+                    "counted the row on line {line}, though it holds the sums of the others: if it is a total, delete it"
+                )
             }
         }
     }

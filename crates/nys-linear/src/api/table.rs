@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::api::dataset::Dataset;
 use crate::api::error::{Error, Result};
 use crate::api::notice::{Notice, Reason};
-use crate::files::text::normalised;
+use crate::files::text::{normalised, quoted};
 use crate::problem::encoding::Encoding;
 use crate::problem::features::by_column::Column;
 use crate::problem::features::matrix::Features;
@@ -16,6 +16,8 @@ pub struct Table {
     features: Features,
     /// `None` if no row has a target.
     data: Option<Dataset>,
+    /// The first row's class, if no row is of a class that the rows fitted had.
+    strange_class: Option<String>,
     notices: Vec<Notice>,
     pub(crate) encoding: Arc<Encoding>,
 }
@@ -26,8 +28,20 @@ impl Table {
         &self.features
     }
 
-    /// The features with their targets and sample weights. Fails if no row has a target.
+    /// The features with their targets and sample weights. Fails if no row has a target, or one of the classes that
+    /// were fitted.
     pub fn dataset(&self) -> Result<&Dataset> {
+        if let Some(found) = &self.strange_class {
+            let shared = |known: &&str| {
+                known.chars().zip(found.chars()).take_while(|(a, b)| a.eq_ignore_ascii_case(b)).count()
+            };
+            let nearest = self.class_names().into_iter().max_by_key(shared).unwrap_or_default();
+            return Err(Error::Labels(format!(
+                "no row is of a class that the training rows have: this table has {}, where those have {}",
+                quoted(found),
+                quoted(nearest)
+            )));
+        }
         let absent = || Error::Labels(format!("no row has a value in a column {:?}", self.encoding.target));
         self.data.as_ref().ok_or_else(absent)
     }
@@ -64,6 +78,7 @@ pub(crate) struct Parts {
     pub labels: Option<Vec<f64>>,
     pub sample_weights: Option<Vec<f64>>,
     pub notices: Vec<Notice>,
+    pub strange_class: Option<String>,
 }
 
 impl Parts {
@@ -94,11 +109,11 @@ impl Parts {
     }
 
     pub fn into_table(self, encoding: Arc<Encoding>) -> Result<Table> {
-        let Self { columns, labels, mut sample_weights, mut notices } = self;
+        let Self { columns, labels, mut sample_weights, mut notices, strange_class } = self;
         let features = Features::by_column(columns)?;
         let mut labels = labels.unwrap_or_default();
         let Some(any_label) = labels.iter().copied().find(|label| !label.is_nan()) else {
-            return Ok(Table { features, data: None, notices, encoding });
+            return Ok(Table { features, data: None, strange_class, notices, encoding });
         };
         // A row without a target keeps its place, and has no weight.
         let mut unlabelled = 0;
@@ -113,6 +128,6 @@ impl Parts {
         if let Some(weights) = sample_weights {
             data = data.with_sample_weights(&weights)?;
         }
-        Ok(Table { features, data: Some(data), notices, encoding })
+        Ok(Table { features, data: Some(data), strange_class, notices, encoding })
     }
 }

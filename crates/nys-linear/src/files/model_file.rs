@@ -15,9 +15,11 @@ use crate::problem::kernel::Kernel;
 use crate::problem::labels::Labels;
 use crate::problem::loss::LinearLoss;
 
-/// The newest format, which adds tables and standardised columns. This release reads it and every earlier one.
-const FORMAT: u64 = 3;
-/// A model that uses neither is written in this format, so that earlier releases read it.
+/// The newest format, which adds landmarks. This release reads it and every earlier one.
+const FORMAT: u64 = 4;
+/// A model is written in the oldest format that holds it, so that earlier releases read it. The first of these has tables
+/// and standardised columns.
+const TABLE_FORMAT: u64 = 3;
 const PLAIN_FORMAT: u64 = 2;
 /// Bytes read between two checks of a compressed file's expansion.
 const CHUNK: u64 = 1 << 24;
@@ -64,8 +66,12 @@ impl Contents {
     pub fn save(&self, path: &Path) -> Result<()> {
         let is_plain_kernel = self.kernel.as_ref().is_none_or(|kernel| kernel.deviations.is_empty());
         let is_plain = is_plain_kernel && self.deviations.is_none() && self.table.is_none();
-        let versioned =
-            Versioned { nys_linear_format: if is_plain { PLAIN_FORMAT } else { FORMAT }, contents: self };
+        let format = match () {
+            () if self.kernel.as_ref().is_some_and(|kernel| kernel.ridge.is_some()) => FORMAT,
+            () if is_plain => PLAIN_FORMAT,
+            () => TABLE_FORMAT,
+        };
+        let versioned = Versioned { nys_linear_format: format, contents: self };
         let destination = Destination::of(path).map_err(Error::io(path))?;
         destination.write(|out| Ok(serde_json::to_writer(out, &versioned)?)).map_err(Error::io(path))
     }
@@ -99,7 +105,8 @@ impl Contents {
             }
             _ => !softmax,
         };
-        let kernel_fits = |kernel: &Kernel| self.columns == Columns::all(kernel.centres.len());
+        let kernel_fits =
+            |kernel: &Kernel| self.columns == Columns::all(kernel.centres.len()) && kernel.gamma > 0.0;
         labels_fit
             && outputs == self.labels.outputs(self.loss)
             && self.columns.is_valid()

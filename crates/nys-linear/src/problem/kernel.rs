@@ -18,11 +18,14 @@ const CHUNK: usize = 64;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Kernel {
     pub gamma: f64,
-    /// Each training row's non-zero entries, as index and value.
+    /// Each training row's, or landmark's, non-zero entries, as index and value.
     pub centres: Vec<Vec<(u32, f64)>>,
     /// For standardised columns: each index, rising, and what its values are divided by. The centres already are.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub deviations: Vec<(u32, f64)>,
+    /// Only if the centres are landmarks: what is added to the diagonal of their matrix in the penalty.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ridge: Option<f64>,
 }
 
 impl Kernel {
@@ -33,19 +36,28 @@ impl Kernel {
         if needed > budget {
             return Err(Error::Data(format!(
                 "the kernel matrix of {rows} rows needs {needed} bytes, over the budget of {budget}: \
-                 use fewer rows, or raise `memory_budget`"
+                 use landmarks or fewer rows, or raise `memory_budget`"
             )));
         }
-        let mut kernel = Self { gamma, centres: Vec::new(), deviations: Vec::new() };
+        let mut kernel = Self::without_centres(gamma, data, standardize)?;
+        kernel.centres = (0..rows).map(|row| kernel.scaled_row(features, row)).collect::<Result<_>>()?;
+        Ok(kernel)
+    }
+
+    pub fn without_centres(gamma: f64, data: &Dataset, standardize: bool) -> Result<Self> {
+        let mut kernel = Self { gamma, centres: Vec::new(), deviations: Vec::new(), ridge: None };
         if standardize {
-            let (compact, in_use) = Columns::compact(features);
+            let (compact, in_use) = Columns::compact(data.features());
             let scaling = Scaling::of(&compact.on_host()?, |row| data.sample_weight(row), false)?;
             kernel.deviations = in_use.iter().map(|index| index as u32).zip(scaling.deviations).collect();
         }
-        let scaled = |(index, value): (usize, f64)| (index as u32, value / kernel.deviation(index));
-        let centre = |row| Ok(features.row(row)?.into_iter().map(scaled).collect());
-        kernel.centres = (0..rows).map(centre).collect::<Result<_>>()?;
         Ok(kernel)
+    }
+
+    /// A row in the centres' units.
+    pub fn scaled_row(&self, features: &Features, row: usize) -> Result<Vec<(u32, f64)>> {
+        let scaled = |(index, value): (usize, f64)| (index as u32, value / self.deviation(index));
+        Ok(features.row(row)?.into_iter().map(scaled).collect())
     }
 
     fn deviation(&self, index: usize) -> f64 {

@@ -12,6 +12,7 @@ use crate::problem::features::matrix::Features;
 use crate::problem::features::scaling::Scaling;
 use crate::problem::kernel::Kernel;
 use crate::problem::labels::Labels;
+use crate::problem::landmarks::Landmarks;
 use crate::problem::mean_loss::{ModelWeights, Problem};
 use crate::problem::vectors::accurate_sum;
 
@@ -24,8 +25,18 @@ pub(crate) struct Task {
     pub labels: Labels,
     columns: Columns,
     kernel: Option<Arc<Kernel>>,
+    pub landmarks: Option<OnLandmarks>,
     /// If the problem's columns are standardised.
     scaling: Option<Arc<Scaling>>,
+}
+
+/// What a task on landmarks makes its features of.
+#[derive(Debug, Clone)]
+pub(crate) struct OnLandmarks {
+    landmarks: Arc<Landmarks>,
+    pub gamma: f64,
+    /// The user's features, in host memory.
+    source: Features,
 }
 
 impl Task {
@@ -34,12 +45,15 @@ impl Task {
         config.validate()?;
         let labels = Labels::of(data.labels(), config.loss, config.positive.as_deref())?;
         check_labels(&labels, &data.origin)?;
+        check_size(config, data.labels().len(), labels.outputs(config.loss))?;
+        let landmarks = config.has_landmarks().then(|| OnLandmarks::new(config, data)).transpose()?;
         let new_kernel = |gamma| Kernel::new(gamma, data, config.standardize, config.memory_budget);
-        let kernel = config.rbf_gamma.map(new_kernel).transpose()?;
-        let (mut features, columns) = match &kernel {
-            Some(kernel) => (kernel.features(data.features())?, Columns::all(kernel.centres.len())),
-            None if compact => Columns::compact(data.features()),
-            None => (data.features().clone(), Columns::all(data.features().columns())),
+        let kernel = config.rbf_gamma.filter(|_| landmarks.is_none()).map(new_kernel).transpose()?;
+        let (mut features, columns) = match (&kernel, &landmarks) {
+            (Some(kernel), _) => (kernel.features(data.features())?, Columns::all(kernel.centres.len())),
+            (_, Some(own)) => (own.features(None, config)?, Columns::all(own.landmarks.count())),
+            _ if compact => Columns::compact(data.features()),
+            _ => (data.features().clone(), Columns::all(data.features().columns())),
         };
         let (outputs, width) = (labels.outputs(config.loss), columns.count());
         if outputs * width > Features::MAX_COLUMNS {
@@ -49,7 +63,7 @@ impl Task {
             )));
         }
         let mut scaling = None;
-        if config.standardize && kernel.is_none() {
+        if config.standardize && kernel.is_none() && landmarks.is_none() {
             let on_host = features.on_host()?;
             let found = Scaling::of(&on_host, |row| data.sample_weight(row), config.intercept)?;
             features = found.apply(&on_host)?;
@@ -62,7 +76,23 @@ impl Task {
             outputs,
             intercept: config.intercept,
         };
-        Ok(Self { problem, features, labels, columns, kernel: kernel.map(Arc::new), scaling })
+        Ok(Self { problem, features, labels, columns, kernel: kernel.map(Arc::new), landmarks, scaling })
+    }
+
+    /// This task on landmarks at another width: on all its rows, or on some `rows`.
+    pub fn with_gamma(&self, gamma: f64, rows: Option<&[usize]>, config: &LinearModelConfig) -> Result<Self> {
+        let Some(own) = self.landmarks.clone().map(|own| OnLandmarks { gamma, ..own }) else {
+            return Ok(self.clone());
+        };
+        let (features, whole) = (own.features(rows.map(Vec::from), config)?, &self.problem);
+        let mut problem = Problem { data: whole.data.with_features(features.clone()), ..whole.clone() };
+        if let Some(rows) = rows {
+            let picked = |of: &dyn Fn(usize) -> f64| rows.iter().map(|&row| of(row)).collect::<Vec<f64>>();
+            let data = Dataset::new(features.clone(), picked(&|row| whole.data.labels()[row]))?;
+            problem.data = data.with_sample_weights(&picked(&|row| whole.data.sample_weight(row)))?;
+            problem.targets = Arc::new(picked(&|row| whole.targets[row]));
+        }
+        Ok(Self { problem, features, landmarks: Some(own), ..self.clone() })
     }
 
     /// The same features, with other targets or sample weights.
@@ -81,19 +111,54 @@ impl Task {
                 );
             }
         }
+        if let Some(computed) = self.features.as_computed() {
+            computed.factor.divide(&mut weights, true);
+        }
         let origin = &self.problem.data.origin;
         LinearModel::new(Contents {
             loss: self.problem.loss,
             labels: self.labels.clone(),
             weights,
             intercepts,
-            kernel: self.kernel.as_deref().cloned(),
+            kernel: self
+                .kernel
+                .as_deref()
+                .cloned()
+                .or_else(|| self.landmarks.as_ref().map(|own| own.landmarks.kernel(own.gamma))),
             columns: self.columns.clone(),
             zero_based: origin.zero_based,
             deviations: self.scaling.as_ref().map(|scaling| scaling.deviations.clone()),
             table: origin.encoding.as_deref().cloned(),
         })
     }
+}
+
+impl OnLandmarks {
+    /// Without a width in `config`, it has the usual one.
+    fn new(config: &LinearModelConfig, data: &Dataset) -> Result<Self> {
+        let source = data.features().on_host()?;
+        let landmarks = Arc::new(Landmarks::pick(config, &data.with_features(source.clone()))?);
+        Ok(Self { gamma: config.rbf_gamma.unwrap_or_else(|| landmarks.usual_gamma()), landmarks, source })
+    }
+
+    fn features(&self, rows: Option<Vec<usize>>, config: &LinearModelConfig) -> Result<Features> {
+        self.landmarks.features(self.gamma, &self.source, rows, config.memory_budget)
+    }
+}
+
+/// Fails if softmax's scores for so many `rows` and `outputs` would pass the budget, or the default one if that is more.
+fn check_size(config: &LinearModelConfig, rows: usize, outputs: usize) -> Result<()> {
+    /// Solvers hold up to this for each score, in copies, slopes and samples.
+    const BYTES_A_SCORE: u64 = 64;
+    let needed = BYTES_A_SCORE * rows as u64 * outputs as u64;
+    let budget = config.memory_budget.max(LinearModelConfig::default().memory_budget);
+    if outputs > 1 && needed > budget {
+        return Err(Error::Data(format!(
+            "{rows} rows of {outputs} classes need {needed} bytes, over the budget of {budget}: \
+             use fewer rows or classes, or raise `memory_budget`"
+        )));
+    }
+    Ok(())
 }
 
 /// Fails if these `labels` would not be those of the file.

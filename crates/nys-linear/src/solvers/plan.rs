@@ -47,6 +47,13 @@ pub(super) fn plan(
     device: &Device,
 ) -> Result<Vec<Stage>> {
     let only = |solver| Ok(vec![(solver, usize::MAX)]);
+    if problem.features().as_computed().is_some() {
+        return if l2 > 0.0 {
+            only(Solver::QuasiNewton)
+        } else {
+            Err(Error::Solver("a kernel on landmarks needs a positive l2"))
+        };
+    }
     let newton_cost = whole_cost(problem, config.memory_budget);
     match config.solver {
         Solver::Dual if problem.outputs > 1 => return Err(Error::Solver("the dual does not fit softmax")),

@@ -10,13 +10,13 @@ use super::newton::Newton;
 use super::optimizers::solver::Optimizers;
 use super::plan::{NEWTON_OPERATIONS, Stage, plan, suits_gram, suits_low_rank};
 use super::progress::{Observer, Progress};
+use super::quasi_newton::falkon::Falkon;
 use super::quasi_newton::gram::Gram;
 use super::quasi_newton::low_rank::LowRank;
 use super::quasi_newton::metric::Metric;
 use super::quasi_newton::solver::QuasiNewton;
 use crate::api::config::{LinearModelConfig, Solver};
 use crate::api::error::{Error, Result};
-use crate::problem::features::row_access::RowAccess;
 use crate::problem::mean_loss::ModelWeights;
 use crate::problem::task::Task;
 
@@ -89,7 +89,8 @@ impl<'a> Sequence<'a> {
             Some(Stop::MaxEpochs) => l2 == 0.0,
             _ => false,
         };
-        if is_unproven && solver != Solver::Newton {
+        // Newton's method would hold every row's features.
+        if is_unproven && solver != Solver::Newton && self.task.landmarks.is_none() {
             let judged = self.judge(weights.clone(), &mut progress)?;
             weights = best_seen(problem, judged, weights, &mut progress)?;
         }
@@ -133,7 +134,7 @@ impl<'a> Sequence<'a> {
         // factorisation, and may go on.
         let is_lost = progress.report.gap.is_none_or(f64::is_infinite);
         let is_tried = stages.iter().any(|&(solver, _)| solver == Solver::NewtonCg);
-        if self.config.is_automatic() && is_lost && !is_tried {
+        if self.config.is_automatic() && is_lost && !is_tried && self.task.landmarks.is_none() {
             progress.last_epoch = max_epochs;
             if let Some(found) = self.run_keeping_best(Solver::NewtonCg, &weights, progress)? {
                 return Ok((found, Solver::NewtonCg));
@@ -172,9 +173,11 @@ impl<'a> Sequence<'a> {
     ) -> Result<Option<ModelWeights>> {
         let (problem, seed) = (&self.task.problem, Seed::new(self.config.seed));
         Ok(match (solver, problem.features().row_access()) {
-            (Solver::QuasiNewton, Some(rows)) => {
-                let quasi_newton = self.quasi_newton.take();
-                let quasi_newton = quasi_newton.unwrap_or_else(|| self.new_quasi_newton(rows, seed));
+            (Solver::QuasiNewton, _) => {
+                let Some(quasi_newton) = self.quasi_newton.take().or_else(|| self.new_quasi_newton(seed))
+                else {
+                    return Ok(None);
+                };
                 Some(self.quasi_newton.insert(quasi_newton).minimise(start.clone(), progress)?)
             }
             (Solver::Dual, Some(rows)) => {
@@ -196,15 +199,19 @@ impl<'a> Sequence<'a> {
         })
     }
 
-    fn new_quasi_newton(&self, rows: &'a dyn RowAccess, seed: Seed) -> QuasiNewton<'a> {
+    fn new_quasi_newton(&self, seed: Seed) -> Option<QuasiNewton<'a>> {
         let problem = &self.task.problem;
+        if let Some(features) = problem.features().as_computed() {
+            return Some(QuasiNewton::new(problem, Box::new(Falkon::new(problem, features, seed))));
+        }
+        let rows = problem.features().row_access()?;
         let metric: Box<dyn Metric> = match rows.as_dense() {
             Some(dense) if !suits_gram(self.config, problem) && suits_low_rank(problem) => {
                 Box::new(LowRank::new(problem, dense, self.config.memory_budget, seed))
             }
             _ => Box::new(Gram::new(problem, rows, seed)),
         };
-        QuasiNewton::new(problem, metric)
+        Some(QuasiNewton::new(problem, metric))
     }
 
     fn newton(&self) -> Result<Option<Newton<'a>>> {

@@ -88,6 +88,23 @@ impl LibsvmReader {
         Ok((train.into_dataset(zero_based)?, test.into_dataset(zero_based)?))
     }
 
+    /// [`read`](Self::read) for any stream, such as standard input, which errors call by this `name`. With a `test`
+    /// file, it is [`read_pair`](Self::read_pair).
+    pub fn read_from(
+        &self,
+        mut bytes: impl Read + Send,
+        name: impl AsRef<Path>,
+        test: Option<&Path>,
+    ) -> Result<(Dataset, Option<Dataset>)> {
+        let (train, test) = (
+            self.parse_from(&mut bytes, name.as_ref(), true)?,
+            test.map(|test| self.parse(test)).transpose()?,
+        );
+        let zero_based =
+            self.zero_based.unwrap_or(train.has_zero || test.as_ref().is_some_and(|test| test.has_zero));
+        Ok((train.into_dataset(zero_based)?, test.map(|test| test.into_dataset(zero_based)).transpose()?))
+    }
+
     fn parse(&self, path: &Path) -> Result<Rows> {
         self.parse_from(&mut File::open(path).map_err(Error::io(path))?, path, true)
     }

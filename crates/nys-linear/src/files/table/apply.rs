@@ -1,5 +1,6 @@
 //! Reading a table for a model: its encoding names the columns, and says what they hold.
 
+use std::collections::HashSet;
 use std::io::Read;
 
 use super::column::{Cells, Column};
@@ -9,7 +10,9 @@ use super::numbers::{Convention, Numbers, Purpose};
 use super::rows::{Keep, Rows};
 use super::scan::{common_mark, scan};
 use super::settings::Settings;
+use super::spelling::lookup;
 use super::texts::KnownTexts;
+use super::totals::Totals;
 use crate::api::notice::Notice;
 use crate::api::table::Parts;
 use crate::problem::encoding::{ColumnEncoding, Encoding};
@@ -23,8 +26,9 @@ pub(super) fn apply(
     let (rows, layout) = Rows::open(bytes, &[&names[..], &[&encoding.target]].concat(), settings)?;
     let places = layout.places_of(&names)?;
     // Names that differ only in case must not find one column.
+    let exact: HashSet<&str> = names.iter().copied().collect();
     if let Some(twice) = (0..names.len())
-        .find(|&at| layout.names[places[at]] != names[at] && names.contains(&&*layout.names[places[at]]))
+        .find(|&at| layout.names[places[at]] != names[at] && exact.contains(&*layout.names[places[at]]))
     {
         return Err(Fault::at(layout.line, format!("there is no column {:?}", names[twice])));
     }
@@ -46,12 +50,13 @@ pub(super) fn apply(
     // A few rows may not show their decimal mark. With the same separator, it is that of the rows fitted.
     let usual_mark = encoding.decimal_mark.filter(|_| separator == encoding.separator);
     let convention = Convention { separator, mark: common_mark(&columns).or(usual_mark) };
-    let mut parts = Parts::default();
-    parts.notices.extend((counts.empty > 0).then_some(Notice::EmptyRows(counts.empty)));
+    let (mut parts, mut totals) = (Parts::default(), Totals::default());
+    parts.notices = counts.notices();
     for (at, Column { place, name, cells }) in columns.into_iter().enumerate() {
         match (cells, encoding.columns.get(at)) {
             (Cells::Numbers(numbers), own) => {
                 let values = numbers.finish(convention).map_err(|fault| fault.in_column(place, &name))?;
+                totals.note(&values);
                 match own {
                     Some(ColumnEncoding::Number { fill, .. }) => parts.add_numbers(&name, values, *fill),
                     _ if Some(place) == weight_place => parts.sample_weights = Some(values),
@@ -65,6 +70,7 @@ pub(super) fn apply(
             _ => {}
         }
     }
+    parts.notices.extend(totals.row().map(|row| Notice::TotalRow(counts.line_of(row))));
     Ok(parts)
 }
 
@@ -72,13 +78,16 @@ fn feature_cells<'a>(encoding: &'a ColumnEncoding, settings: &'a Settings) -> Ce
     let ColumnEncoding::Category { categories, .. } = encoding else {
         return Cells::Numbers(Numbers::new(settings, Purpose::Required));
     };
-    let lookup = |text: &str| categories.binary_search_by(|category| category.as_str().cmp(text)).ok();
-    Cells::Known(KnownTexts::new(settings, Box::new(lookup)))
+    Cells::Known(KnownTexts::new(settings, Box::new(lookup(categories.iter().map(String::as_str).collect()))))
 }
 
 fn target_cells<'a>(encoding: &'a Encoding, settings: &'a Settings) -> Cells<'a> {
     if encoding.classes.is_empty() {
         return Cells::Numbers(Numbers::new(settings, Purpose::Optional));
+    }
+    if encoding.has_text_classes {
+        let names = encoding.classes.iter().map(|class| class.name.as_str()).collect();
+        return Cells::Known(KnownTexts::new(settings, Box::new(lookup(names))));
     }
     let lookup = |text: &str| encoding.class_named(text, Number::parse(text).map(|number| number.value));
     Cells::Known(KnownTexts::new(settings, Box::new(lookup)))
@@ -104,5 +113,8 @@ fn add_classes(parts: &mut Parts, known: KnownTexts, encoding: &Encoding) {
     };
     parts.labels = Some(known.codes.iter().map(label).collect());
     let rows = known.count(KnownTexts::UNKNOWN);
+    if rows + known.count(KnownTexts::MISSING) == known.codes.len() {
+        parts.strange_class.clone_from(&known.first_unknown);
+    }
     parts.notices.extend(known.first_unknown.map(|first| Notice::UnseenClasses { rows, first }));
 }

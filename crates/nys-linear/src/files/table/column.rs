@@ -23,8 +23,8 @@ pub(super) enum Cells<'a> {
     Categories(Texts<'a>),
     Classes(Texts<'a>),
     Known(KnownTexts<'a>),
-    /// Texts that name their rows. They are not kept.
-    AllDifferent,
+    /// Texts that name their rows. They are not kept, but for some words if most were numbers.
+    AllDifferent(Vec<String>),
 }
 
 impl Column<'_> {
@@ -49,7 +49,7 @@ impl Column<'_> {
                 known.push(cell);
                 Ok(())
             }
-            Cells::AllDifferent => Ok(()),
+            Cells::AllDifferent(_) => Ok(()),
         };
         result.map_err(|fault| fault.in_column(self.place, &self.name))
     }
@@ -64,7 +64,7 @@ impl Column<'_> {
                 self.cells = Cells::Numbers(texts.to_numbers()?);
             }
             Cells::Open(texts) if is_over(texts) && texts.is_all_different() => {
-                self.cells = Cells::AllDifferent
+                self.cells = Cells::AllDifferent(texts.words_among_numbers());
             }
             Cells::Open(texts) | Cells::Categories(texts) if is_over(texts) => {
                 let cause = format!(
@@ -104,7 +104,7 @@ impl Column<'_> {
             Cells::Numbers(numbers) => numbers.bytes_held(),
             Cells::Open(texts) | Cells::Categories(texts) | Cells::Classes(texts) => texts.bytes_held(),
             Cells::Known(known) => size_of_val(&known.codes[..]),
-            Cells::AllDifferent => 0,
+            Cells::AllDifferent(_) => 0,
         }
     }
 }

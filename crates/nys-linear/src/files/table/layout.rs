@@ -27,6 +27,8 @@ pub(super) struct Layout {
     pub offset: usize,
     /// Empty for a column that has none.
     pub names: Vec<String>,
+    /// Whether the header lacks a cell for the first column, as R writes it. `names` has one all the same.
+    pub has_row_names: bool,
     places: HashMap<String, Vec<usize>>,
 }
 
@@ -57,16 +59,18 @@ impl Layout {
         let Some(Candidate { separator, line, offset, .. }) = header else {
             return Err(Fault::at(settings.header_line.unwrap_or(1), "there is no header here"));
         };
-        let cells = first_row(&head[offset..], separator);
+        let cells = first_row(&head[offset..], separator, settings);
         if cells.len() > MOST_COLUMNS {
             return Err(Fault::at(line, format!("the table is over the limit of {MOST_COLUMNS} columns")));
         }
-        let names: Vec<String> = cells.iter().map(|cell| text(cell).into()).collect();
+        let has_row_names = has_row_names(&head[offset..], separator, settings);
+        let names = cells.iter().map(|cell| text(cell).into());
+        let names: Vec<String> = has_row_names.then(String::new).into_iter().chain(names).collect();
         let mut places: HashMap<String, Vec<usize>> = HashMap::new();
         for (place, name) in names.iter().enumerate().filter(|(_, name)| !name.is_empty()) {
             places.entry(key(name)).or_default().push(place);
         }
-        Ok(Self { separator, line, offset, names, places })
+        Ok(Self { separator, line, offset, names, has_row_names, places })
     }
 
     /// The place of the column with this `name`, if there is one. Case counts only where two names differ in it.
@@ -136,7 +140,7 @@ fn candidates(head: &[u8], separator: u8, wanted: &HashSet<String>, settings: &S
     let starts = (1..=*lines.end()).zip(starts).filter(|(line, _)| lines.contains(line));
     let candidate = |(line, offset): (usize, usize)| {
         head.get(offset).filter(|&&byte| byte != b'\n')?;
-        let cells = first_row(&head[offset..], separator);
+        let cells = first_row(&head[offset..], separator, settings);
         let texts = cells.iter().take(MOST_COLUMNS + 1).map(text).filter(|text| !text.is_empty());
         let (mut filled, mut found) = (0, HashSet::new());
         for text in texts {
@@ -156,13 +160,34 @@ fn likeliest(rows: &[Candidate]) -> Option<Candidate> {
     rows.iter().rev().max_by_key(|row| (row.wanted, 2 * row.filled > usual)).copied()
 }
 
-fn first_row(bytes: &[u8], separator: u8) -> ByteRecord {
-    csv_reader(bytes, separator).into_byte_records().next().and_then(Result::ok).unwrap_or_default()
+fn first_row(bytes: &[u8], separator: u8, settings: &Settings) -> ByteRecord {
+    csv_reader(bytes, separator, settings).into_byte_records().next().and_then(Result::ok).unwrap_or_default()
+}
+
+/// Whether the first rows of `table` each have one more cell than its header, and start with a name of their own.
+fn has_row_names(table: &[u8], separator: u8, settings: &Settings) -> bool {
+    // The last line of a head may be cut short.
+    let whole_lines = &table[..memchr::memrchr(b'\n', table).unwrap_or(0)];
+    let mut rows =
+        csv_reader(whole_lines, separator, settings).into_byte_records().flatten().take(HEAD_LINES);
+    let width = rows.next().map_or(0, |header| header.len()) + 1;
+    let Some(rows) = rows.map(|row| (row.len() == width).then_some(row)).collect::<Option<Vec<_>>>() else {
+        return false;
+    };
+    let names: HashSet<&[u8]> = rows.iter().map(|row| &row[0]).collect();
+    // Between commas, the first two cells may be one number with a decimal comma. R quotes its names, or counts from 1.
+    let is_quoted = whole_lines.starts_with(b"\"");
+    let is_a_name = |(number, row): (usize, &ByteRecord)| {
+        Number::plain(&row[0]).is_none_or(|own| rows.len() > 2 && own.value == number as f64)
+    };
+    names.len() == rows.len()
+        && rows.iter().any(|row| !row[width - 1].trim_ascii().is_empty())
+        && (separator != b',' || is_quoted || (1..).zip(&rows).all(is_a_name))
 }
 
 /// A reader of rows that end in line feeds, and may differ in length.
-pub(super) fn csv_reader<R: std::io::Read>(bytes: R, separator: u8) -> csv::Reader<R> {
+pub(super) fn csv_reader<R: std::io::Read>(bytes: R, separator: u8, settings: &Settings) -> csv::Reader<R> {
     let mut builder = csv::ReaderBuilder::new();
     builder.delimiter(separator).terminator(csv::Terminator::Any(b'\n')).has_headers(false).flexible(true);
-    builder.buffer_capacity(1 << 16).from_reader(bytes)
+    builder.quoting(settings.quotes != Some(false)).buffer_capacity(1 << 16).from_reader(bytes)
 }

@@ -1,5 +1,6 @@
 //! Reading a table to fit: its columns decide the encoding.
 
+use std::collections::HashSet;
 use std::io::Read;
 
 use super::column::{Cells, Column};
@@ -9,7 +10,9 @@ use super::numbers::{Convention, Numbers, Purpose};
 use super::rows::{Keep, Rows};
 use super::scan::{common_mark, scan};
 use super::settings::Settings;
-use super::texts::Texts;
+use super::spelling::Value;
+use super::texts::{Entry, Texts};
+use super::totals::Totals;
 use crate::api::notice::{Notice, Reason};
 use crate::api::table::Parts;
 use crate::files::text::{loses_digits, quoted};
@@ -37,7 +40,8 @@ pub(super) fn learn(
         return Err(Fault::at(layout.line, "the target cannot also be the column of weights"));
     }
     let mut columns = choose_columns(&layout, (target, target_place), weight_place, settings)?;
-    let counts = scan(rows, &layout, &mut columns, Keep::WithTarget(target_place))?;
+    let keep = if target.holds_classes { Keep::WithClass } else { Keep::WithValue };
+    let counts = scan(rows, &layout, &mut columns, keep(target_place))?;
 
     let convention = Convention { separator: layout.separator.into(), mark: common_mark(&columns) };
     let mut encoding = Encoding {
@@ -49,17 +53,26 @@ pub(super) fn learn(
         separator: convention.separator,
         decimal_mark: convention.mark,
     };
-    let mut parts = Parts::default();
-    parts
-        .notices
-        .extend((counts.without_target > 0).then_some(Notice::RowsWithoutTarget(counts.without_target)));
+    let (mut parts, mut totals) = (Parts::default(), Totals::default());
+    parts.notices = counts.notices();
     // The weights come first, as the means that fill empty cells need them.
     columns.sort_by_key(|column| Some(column.place) != weight_place);
     for Column { place, name, cells } in columns {
         let located = |fault: Fault| fault.in_column(place, &name);
+        let words = match &cells {
+            Cells::Open(texts) => texts.words_among_numbers(),
+            Cells::AllDifferent(words) => words.clone(),
+            _ => Vec::new(),
+        };
+        parts.notices.extend(
+            (!words.is_empty() && !name.is_empty())
+                .then(|| Notice::WordsAmongNumbers { column: name.clone(), words }),
+        );
+        let respelt = |spellings| Notice::Respelt { column: name.clone(), spellings };
         match cells {
             Cells::Numbers(numbers) => {
                 let values = numbers.finish(convention).map_err(located)?;
+                totals.note(&values);
                 match place {
                     _ if place == target_place => parts.labels = Some(values),
                     _ if Some(place) == weight_place => parts.sample_weights = Some(values),
@@ -71,8 +84,13 @@ pub(super) fn learn(
                     }
                 }
             }
-            Cells::Classes(texts) => {
-                let as_written = layout.places_of(&settings.categories)?.contains(&place);
+            Cells::Classes(mut texts) => {
+                let is_kept =
+                    |entry: &Entry| entry.number.is_none() && settings.kept_classes.contains(&entry.text);
+                let is_named = layout.places_of(&settings.categories)?.contains(&place);
+                let is_merged = |value: &Value| !is_named || matches!(value, Value::Truth(_));
+                let as_written = is_named || texts.entries.iter().any(is_kept);
+                parts.notices.extend(texts.merge_spellings(is_merged).map(respelt));
                 parts.labels =
                     Some(learn_classes(texts, as_written, convention, &mut encoding).map_err(located)?);
             }
@@ -86,7 +104,8 @@ pub(super) fn learn(
             Cells::Open(texts) if texts.is_all_different() => {
                 parts.leave_out(place, name, Reason::AllDifferent)
             }
-            Cells::Open(texts) | Cells::Categories(texts) => {
+            Cells::Open(mut texts) | Cells::Categories(mut texts) => {
+                parts.notices.extend(texts.merge_spellings(|_| true).map(respelt));
                 let (_, missing) = texts.count(|entry| entry.text.is_empty());
                 let (categories, codes) = texts.into_sorted();
                 parts.add_indicators(&name, codes, categories.len(), missing);
@@ -95,6 +114,7 @@ pub(super) fn learn(
             _ => parts.leave_out(place, name, Reason::AllDifferent),
         }
     }
+    parts.notices.extend(totals.row().map(|row| Notice::TotalRow(counts.line_of(row))));
     if encoding.columns.is_empty() {
         let reasons: String = parts.notices.iter().map(|notice| format!("; {notice}")).collect();
         return Err(Fault::at(layout.line, format!("no column is left to predict from{reasons}")));
@@ -109,12 +129,12 @@ fn choose_columns<'a>(
     weight_place: Option<usize>,
     settings: &'a Settings,
 ) -> Result<Vec<Column<'a>>, Fault> {
-    let (ignored, categories) =
-        (layout.places_of(&settings.ignored)?, layout.places_of(&settings.categories)?);
+    let places = |names| layout.places_of(names).map(HashSet::<usize>::from_iter);
+    let (ignored, categories) = (places(&settings.ignored)?, places(&settings.categories)?);
     let mut columns = Vec::new();
     for (place, name) in layout.names.iter().enumerate() {
         let cells = match place {
-            _ if place == target_place && target.holds_classes => Cells::Classes(Texts::new(settings)),
+            _ if place == target_place && target.holds_classes => Cells::Classes(Texts::of_classes(settings)),
             _ if place == target_place => Cells::Numbers(Numbers::new(settings, Purpose::Required)),
             _ if Some(place) == weight_place => Cells::Numbers(Numbers::new(settings, Purpose::Weights)),
             _ if ignored.contains(&place) => continue,

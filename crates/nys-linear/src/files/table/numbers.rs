@@ -44,7 +44,9 @@ impl<'a> Numbers<'a> {
 
     #[inline]
     pub fn push(&mut self, cell: &[u8], line: usize) -> Result<(), Fault> {
-        let number = match Number::plain(cell).filter(|_| self.settings.missing.is_empty()) {
+        let number = match Number::plain(cell)
+            .filter(|number| !self.settings.missing_numbers.contains(&number.value))
+        {
             Some(number) => number,
             None => self.read_slowly(&text(cell), line)?,
         };
@@ -52,7 +54,7 @@ impl<'a> Numbers<'a> {
     }
 
     fn read_slowly(&self, text: &str, line: usize) -> Result<Number, Fault> {
-        if is_missing(text, &self.settings.missing) {
+        if is_missing(text, self.settings) {
             return Ok(Number::MISSING);
         }
         let number = Number::parse(text).or((self.purpose == Purpose::Optional).then_some(Number::MISSING));

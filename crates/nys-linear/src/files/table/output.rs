@@ -1,28 +1,17 @@
 //! The tables that a model writes: its predictions and its weights.
 
 use std::io::Write;
+use std::ops::ControlFlow;
 use std::path::Path;
 
-use csv::{QuoteStyle, WriterBuilder};
+use csv::{QuoteStyle, Writer, WriterBuilder};
 
 use crate::api::error::{Error, Result};
-use crate::api::model::LinearModel;
+use crate::api::model::{LinearModel, Prediction};
 use crate::problem::features::matrix::Features;
 
 /// A spreadsheet runs a cell that starts with one of these as a formula. The last four are their wide forms.
 const FORMULA_STARTS: [char; 10] = ['=', '+', '-', '@', '\t', '\r', '＝', '＋', '－', '＠'];
-
-/// What a model gives for each row.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Prediction {
-    /// The class, or for regression the value.
-    Labels,
-    /// One score, or for softmax one for each class.
-    Scores,
-    /// One probability for each class.
-    Probabilities,
-}
 
 impl LinearModel {
     /// Writes a CSV table with a header, and one row for each row of `features`. The model must have been fitted on
@@ -32,18 +21,22 @@ impl LinearModel {
     pub fn write_predictions(&self, features: &Features, kind: Prediction, out: impl Write) -> Result<()> {
         let (target, classes) = (&self.encoding()?.target, self.class_names().unwrap_or_default());
         let for_each_class = |what: &str| classes.iter().map(|class| format!("{what}_{class}")).collect();
-        let (header, values) = match kind {
-            Prediction::Labels => (vec![target.clone()], self.predict(features)?),
-            Prediction::Scores if self.outputs() == 1 => (vec!["score".into()], self.scores(features)?),
-            Prediction::Scores => (for_each_class("score"), self.scores(features)?),
-            Prediction::Probabilities => (for_each_class("probability"), self.probabilities(features)?),
+        let header: Vec<String> = match kind {
+            Prediction::Labels => vec![target.clone()],
+            Prediction::Scores if self.outputs() == 1 => vec!["score".into()],
+            Prediction::Scores => for_each_class("score"),
+            Prediction::Probabilities => for_each_class("probability"),
         };
         let cell = |&value: &f64| match self.classes().binary_search_by(|class| class.total_cmp(&value)) {
             Ok(class) if kind == Prediction::Labels => as_text(&classes[class]),
             _ => format!("{value:?}"),
         };
-        let rows = values.chunks(header.len()).map(|row| row.iter().map(cell).collect());
-        write_table(out, &header, &classes, rows)
+        let (mut table, mut written) = (Output::new(out, &header, &classes), Ok(()));
+        self.for_each_prediction(features, kind, |values| {
+            written = table.write(values.iter().map(cell).collect());
+            if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        written.and_then(|()| table.finish())
     }
 
     /// Writes a CSV table of the weights, each after its [name](Self::feature_names), and then the intercept. For
@@ -62,29 +55,44 @@ impl LinearModel {
         let of_feature =
             |(at, name): (usize, &String)| row(name, &mut self.weights()[at..].iter().step_by(names.len()));
         let intercepts = row("(intercept)", &mut self.intercepts().iter());
-        write_table(out, &header, &names, names.iter().enumerate().map(of_feature).chain([intercepts]))
+        let mut table = Output::new(out, &header, &names);
+        names.iter().enumerate().map(of_feature).chain([intercepts]).try_for_each(|row| table.write(row))?;
+        table.finish()
     }
 }
 
-/// The `rows` may hold these `texts`.
-fn write_table(
-    out: impl Write,
-    header: &[String],
-    texts: &[String],
-    rows: impl Iterator<Item = Vec<String>>,
-) -> Result<()> {
-    // Some spreadsheets split at semicolons or tabs, and a formula could then start inside a text.
-    let may_be_split = header.iter().chain(texts).any(|text| text.contains([';', '\t']));
-    let style = if may_be_split { QuoteStyle::NonNumeric } else { QuoteStyle::Necessary };
-    let mut writer = WriterBuilder::new().quote_style(style).from_writer(out);
-    let unwritable = Error::io(Path::new("the output"));
-    for row in [header.iter().map(|name| as_text(name)).collect()].into_iter().chain(rows) {
-        writer.write_record(row).map_err(|error| match error.into_kind() {
+/// A table that is being written. Its header goes out with the first row, so an early error leaves nothing.
+struct Output<W: Write> {
+    writer: Writer<W>,
+    header: Option<Vec<String>>,
+}
+
+impl<W: Write> Output<W> {
+    /// The rows may hold these `texts`.
+    fn new(out: W, header: &[String], texts: &[String]) -> Self {
+        // Some spreadsheets split at semicolons or tabs, and a formula could then start inside a text.
+        let may_be_split = header.iter().chain(texts).any(|text| text.contains([';', '\t']));
+        let style = if may_be_split { QuoteStyle::NonNumeric } else { QuoteStyle::Necessary };
+        let header = Some(header.iter().map(|name| as_text(name)).collect());
+        Self { writer: WriterBuilder::new().quote_style(style).from_writer(out), header }
+    }
+
+    fn write(&mut self, row: Vec<String>) -> Result<()> {
+        let written =
+            self.header.take().into_iter().chain([row]).try_for_each(|row| self.writer.write_record(row));
+        written.map_err(|error| match error.into_kind() {
             csv::ErrorKind::Io(cause) => unwritable(cause),
             other => unwritable(std::io::Error::other(format!("{other:?}"))),
-        })?;
+        })
     }
-    writer.flush().map_err(unwritable)
+
+    fn finish(mut self) -> Result<()> {
+        self.writer.flush().map_err(unwritable)
+    }
+}
+
+fn unwritable(cause: std::io::Error) -> Error {
+    Error::io(Path::new("the output"))(cause)
 }
 
 /// `text` in a form that no spreadsheet runs. A number such as -1 is harmless, and stays one.

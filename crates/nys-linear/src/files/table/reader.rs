@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::apply::apply;
 use super::learn::{Target, learn};
+use super::number::Number;
 use super::settings::Settings;
 use crate::api::error::{Error, Result};
 use crate::api::model::LinearModel;
@@ -102,11 +103,28 @@ impl TableReader {
         self
     }
 
-    /// Takes these texts for empty cells, as it does `NA`, `N/A`, `NaN`, `NULL`, `#N/A`, `<NA>` and `?`. A model
-    /// remembers them.
+    /// Takes these texts for empty cells, as it does `NA`, `N/A`, `NaN`, `NULL`, `#N/A`, `<NA>`, `\N` and `?`. A number
+    /// counts in any spelling. A model remembers them.
     #[must_use]
     pub fn with_missing(mut self, texts: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.settings.missing.extend(texts.into_iter().map(|text| normalised(&text.into()).into_owned()));
+        self
+    }
+
+    /// Takes these texts for classes in the target's column, though they would be empty cells, as `NA` would.
+    #[must_use]
+    pub fn with_kept_classes(mut self, texts: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.settings
+            .kept_classes
+            .extend(texts.into_iter().map(|text| normalised(&text.into()).into_owned()));
+        self
+    }
+
+    /// With `false`, a double quote is a character like any other. With `true`, quotes enclose a cell whatever it holds.
+    /// Default: they enclose one, but one that holds whole rows is an error.
+    #[must_use]
+    pub fn with_quotes(mut self, enclose_cells: bool) -> Self {
+        self.settings.quotes = Some(enclose_cells);
         self
     }
 
@@ -145,13 +163,16 @@ impl TableReader {
     /// Not generic, so that the reader is compiled once, and with this crate.
     fn read_dynamic(&self, bytes: &mut (dyn Read + Send), name: &Path) -> Result<Table> {
         self.settings.check().map_err(Error::Data)?;
+        let numbers = self.settings.missing.iter().filter_map(|text| Number::plain(text.as_bytes()));
+        let settings = Settings {
+            missing_numbers: numbers.map(|number| number.value).collect(),
+            ..self.settings.clone()
+        };
         let found = match &self.goal {
             Goal::Learn(target) => {
-                learn(bytes, target, &self.settings).map(|(parts, encoding)| (parts, encoding.into()))
+                learn(bytes, target, &settings).map(|(parts, encoding)| (parts, encoding.into()))
             }
-            Goal::Apply(encoding) => {
-                apply(bytes, encoding, &self.settings).map(|parts| (parts, encoding.clone()))
-            }
+            Goal::Apply(encoding) => apply(bytes, encoding, &settings).map(|parts| (parts, encoding.clone())),
         };
         let (parts, encoding) = found.map_err(|fault| fault.into_error(name))?;
         parts.into_table(encoding)

@@ -1,14 +1,18 @@
 //! A table's rows below its header, in batches.
 
+use std::collections::HashSet;
 use std::io::{self, Chain, Cursor, Read};
 
 use csv::ByteRecord;
 
-use super::cell::{is_missing, text};
+use super::cell::{is_missing, is_missing_class, text};
+use super::counts::{Counts, add};
 use super::fault::Fault;
 use super::layout::{HEAD_BYTES, Layout, csv_reader};
 use super::lines::Lines;
-use super::settings::{LONGEST_CELL, LONGEST_ROW, Settings};
+use super::number::Number;
+use super::quotes::{joined_lines, swallowing_cell};
+use super::settings::{LONGEST_CELL, LONGEST_ROW, QUOTES, Settings};
 use crate::files::text::{Text, unreadable};
 
 /// A batch ends at about this many cells or bytes, which stay in a core's cache.
@@ -40,25 +44,22 @@ impl Batch {
 /// Which rows count.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Keep {
-    /// For a fit: those with a value in the column at this place.
-    WithTarget(usize),
+    /// For a fit: those with a value, or a class, in the column at this place.
+    WithValue(usize),
+    WithClass(usize),
     /// For predictions, which must stay beside their rows: all up to the last that holds anything.
     All,
-}
-
-/// What has been read so far.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Counts {
-    pub kept: usize,
-    /// Those among them that hold nothing.
-    pub empty: usize,
-    pub without_target: usize,
 }
 
 pub(super) struct Rows<'a> {
     csv: csv::Reader<Watched<'a>>,
     settings: &'a Settings,
-    header: ByteRecord,
+    separator: u8,
+    names: Vec<String>,
+    /// The header's cells in lower case. Only a row that ends in one can be a header again.
+    header_cells: HashSet<Vec<u8>, foldhash::fast::RandomState>,
+    lowered: Vec<u8>,
+    are_names_numbers: bool,
     /// Cells up to the last that has a name.
     named: usize,
     /// Lines above the header, and the line on which the last row ended.
@@ -87,9 +88,16 @@ impl<'a> Rows<'a> {
         head.set_position(layout.offset as u64);
         let watched = Watched { bytes: head.chain(lines), since_row: 0, has_ended: false };
         let mut rows = Self {
-            csv: csv_reader(watched, layout.separator),
+            csv: csv_reader(watched, layout.separator, settings),
             settings,
-            header: ByteRecord::new(),
+            separator: layout.separator,
+            names: layout.names.clone(),
+            header_cells: HashSet::default(),
+            lowered: Vec::new(),
+            are_names_numbers: layout
+                .names
+                .iter()
+                .all(|name| name.is_empty() || Number::parse(name).is_some()),
             named: layout.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1),
             title_lines: layout.line - 1,
             last_line: layout.line - 1,
@@ -97,10 +105,10 @@ impl<'a> Rows<'a> {
         };
         let mut header = Row::default();
         rows.read_any(&mut header)?;
-        if header.cells.len() != layout.names.len() {
+        if header.cells.len() + usize::from(layout.has_row_names) != layout.names.len() {
             return Err(Fault::at(layout.line, format!("the header is over {} MiB long", HEAD_BYTES >> 20)));
         }
-        rows.header = header.cells;
+        rows.header_cells = header.cells.iter().map(|cell| cell.trim_ascii().to_ascii_lowercase()).collect();
         Ok((rows, layout))
     }
 
@@ -149,8 +157,7 @@ impl<'a> Rows<'a> {
             self.check_expansion(empty_rows * self.named * size_of::<f64>())?;
         }
         row.empty_rows_before = if keep == Keep::All { empty_rows } else { 0 };
-        self.counts.empty += row.empty_rows_before;
-        self.counts.kept += 1 + row.empty_rows_before;
+        self.counts.keep(row.line, row.empty_rows_before);
         Ok(true)
     }
 
@@ -163,17 +170,54 @@ impl<'a> Rows<'a> {
         if found < expected {
             return Err(misfit("is it a note below the table, or is the file truncated?"));
         }
-        if found > self.header.len() && !cells.iter().skip(self.header.len()).all(is_blank) {
+        if found > self.names.len() && !cells.iter().skip(self.names.len()).all(is_blank) {
             return Err(misfit("put quotes around a cell that holds the separator, and name every column"));
         }
-        if let Keep::WithTarget(place) = keep
-            && is_missing(&text(&cells[place]), &self.settings.missing)
-        {
-            self.counts.without_target += 1;
+        if self.is_header_again(cells, *line)? {
             return Ok(false);
         }
-        // Joined files repeat their header.
-        Ok(self.named == 1 || cells.as_slice() != self.header.as_slice())
+        let has_target = match keep {
+            Keep::WithValue(place) => !is_missing(&text(&cells[place]), self.settings),
+            Keep::WithClass(place) => {
+                let class = text(&cells[place]);
+                let is_missing = is_missing_class(&class, self.settings);
+                if is_missing
+                    && !class.is_empty()
+                    && !self.settings.missing.iter().any(|named| *named == class)
+                {
+                    self.counts.missing_class.get_or_insert_with(|| class.into());
+                }
+                !is_missing
+            }
+            Keep::All => true,
+        };
+        self.counts.without_target += usize::from(!has_target);
+        Ok(has_target)
+    }
+
+    /// Whether a row repeats the header, as joined files do. Fails if it has the names in another order.
+    fn is_header_again(&mut self, cells: &ByteRecord, line: usize) -> Result<bool, Fault> {
+        if self.named < 2 {
+            return Ok(false);
+        }
+        self.lowered.clear();
+        self.lowered.extend(cells[self.named - 1].trim_ascii().iter().map(u8::to_ascii_lowercase));
+        if !self.header_cells.contains(&self.lowered) {
+            return Ok(false);
+        }
+        let names = &self.names[..self.named];
+        let is_same = names.iter().zip(cells).all(|(name, cell)| text(cell).eq_ignore_ascii_case(name));
+        // Numbers may be data, unless a byte-order mark shows that a file starts there.
+        let may_be_data = self.are_names_numbers && !cells[0].starts_with("\u{feff}".as_bytes());
+        if is_same {
+            add(&mut self.counts.headers[usize::from(may_be_data)], 1, line);
+        } else if !may_be_data {
+            let found: HashSet<String> = cells.iter().map(|cell| text(cell).to_ascii_lowercase()).collect();
+            if names.iter().all(|name| found.contains(&name.to_ascii_lowercase())) {
+                return Err(Fault::at(line, "this is the header again, with its columns in another order"));
+            }
+        }
+        Ok(is_same && !may_be_data)
     }
 
     /// Reads the next row that is not a blank line. Returns whether there is one.
@@ -206,8 +250,21 @@ impl<'a> Rows<'a> {
         {
             let cause =
                 format!("the cell is over the limit of {} KiB: is a quote not closed?", LONGEST_CELL >> 10);
-            let name = text(self.header.get(place).unwrap_or_default());
-            return Err(Fault::at(row.line, cause).in_column(place, &name));
+            return Err(
+                Fault::at(row.line, cause).in_column(place, self.names.get(place).map_or("", String::as_str))
+            );
+        }
+        if end > row.line {
+            if let Some(place) =
+                swallowing_cell(&row.cells, self.separator).filter(|_| self.settings.quotes.is_none())
+            {
+                let cause = format!(
+                    "a quote opens here, and takes in the rows up to line {end}: remove it, or see {QUOTES}"
+                );
+                return Err(Fault::at(row.line, cause)
+                    .in_column(place, self.names.get(place).map_or("", String::as_str)));
+            }
+            add(&mut self.counts.joined, joined_lines(&row.cells), row.line);
         }
         Ok(true)
     }

@@ -3,9 +3,10 @@
 use nys_core::internal::threads;
 
 use super::column::Column;
+use super::counts::Counts;
 use super::fault::Fault;
 use super::layout::Layout;
-use super::rows::{Batch, Counts, Keep, Rows};
+use super::rows::{Batch, Keep, Rows};
 
 /// The columns are converted in up to this many shares.
 const SHARES: usize = 32;

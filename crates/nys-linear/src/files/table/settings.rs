@@ -9,13 +9,15 @@ pub(super) const LONGEST_CELL: usize = 128 << 10;
 /// The longest row, in bytes.
 pub(super) const LONGEST_ROW: usize = 16 << 20;
 
-/// The settings as messages name them: the flag of `nys-lab`, and the method of `TableReader`.
+/// The settings as messages name them: the flag of `nys`, and the method of `TableReader`.
 pub(super) const SEPARATOR: &str = "--separator (`with_separator`)";
 pub(super) const DECIMAL: &str = "--decimal (`with_decimal_mark`)";
 pub(super) const HEADER_LINE: &str = "--header-line (`with_header_line`)";
 pub(super) const IGNORE: &str = "--ignore (`with_ignored`)";
 pub(super) const CATEGORIES: &str = "--categories (`with_categories`)";
-pub(super) const MISSING: &str = "--missing (`with_missing`)";
+pub(crate) const MISSING: &str = "--missing (`with_missing`)";
+pub(crate) const KEEP_CLASS: &str = "--keep-class (`with_kept_classes`)";
+pub(crate) const QUOTES: &str = "--quotes (`with_quotes`)";
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Settings {
@@ -25,6 +27,12 @@ pub(super) struct Settings {
     pub header_line: Option<usize>,
     /// Texts that stand for an empty cell, beside the usual ones.
     pub missing: Vec<String>,
+    /// Those of them that are numbers, which count in any spelling.
+    pub missing_numbers: Vec<f64>,
+    /// Texts that are classes, though they usually stand for an empty cell.
+    pub kept_classes: Vec<String>,
+    /// Whether quotes enclose cells. By default they do, unless they seem to swallow rows.
+    pub quotes: Option<bool>,
     pub ignored: Vec<String>,
     pub categories: Vec<String>,
     pub weight_column: Option<String>,

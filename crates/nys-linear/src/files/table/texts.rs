@@ -2,17 +2,20 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::cell::{is_missing, text};
+use super::cell::{is_missing, is_missing_class, text};
 use super::fault::Fault;
 use super::number::Number;
 use super::numbers::{Numbers, Purpose, stray_word};
 use super::settings::{MOST_CATEGORIES, Settings};
+use super::spelling::Value;
 
 /// Words are strays among numbers if there is one, or they fill up to this share of the cells,
 const STRAY_SHARE: f64 = 0.05;
 /// or if up to this many different words stand among more than the second figure of different numbers.
 const FEW_WORDS: usize = 3;
 const MANY_NUMBERS: usize = 20;
+/// A notice names this many of the words among numbers.
+const NAMED_WORDS: usize = 8;
 /// A column names its rows, as an id or a date does, if this share of its cells are the first with their text.
 const ALL_DIFFERENT: f64 = 0.9;
 
@@ -22,6 +25,7 @@ type Codes = HashMap<Box<[u8]>, u16, foldhash::fast::RandomState>;
 /// A column whose texts are not known beforehand. It may yet turn out to hold numbers.
 pub(super) struct Texts<'a> {
     settings: &'a Settings,
+    is_missing: fn(&str, &Settings) -> bool,
     known: Codes,
     /// By code. Two may differ only in their padding or their encoding, and so have one text.
     pub entries: Vec<Entry>,
@@ -46,7 +50,18 @@ impl Entry {
 
 impl<'a> Texts<'a> {
     pub fn new(settings: &'a Settings) -> Self {
-        Self { settings, known: Codes::default(), entries: Vec::new(), codes: Vec::new(), text_bytes: 0 }
+        Self {
+            settings,
+            is_missing,
+            known: Codes::default(),
+            entries: Vec::new(),
+            codes: Vec::new(),
+            text_bytes: 0,
+        }
+    }
+
+    pub fn of_classes(settings: &'a Settings) -> Self {
+        Self { is_missing: is_missing_class, ..Self::new(settings) }
     }
 
     /// Returns whether the cell is the first of its kind. The caller keeps those within the limit.
@@ -58,7 +73,7 @@ impl<'a> Texts<'a> {
             return false;
         }
         let text =
-            Some(text(cell)).filter(|text| !is_missing(text, &self.settings.missing)).unwrap_or_default();
+            Some(text(cell)).filter(|text| !(self.is_missing)(text, self.settings)).unwrap_or_default();
         let code = self.entries.len() as u16;
         self.text_bytes += cell.len() + text.len();
         self.entries.push(Entry { number: Number::parse(&text), text: text.into(), line, cells: 1 });
@@ -84,6 +99,27 @@ impl<'a> Texts<'a> {
         let are_rare =
             word_cells <= 1 || word_cells as f64 <= STRAY_SHARE * (word_cells + number_cells) as f64;
         are_rare && number_cells > word_cells || words <= FEW_WORDS && numbers > MANY_NUMBERS
+    }
+
+    /// The first few of its words, if most of its cells are numbers.
+    pub fn words_among_numbers(&self) -> Vec<String> {
+        let is_mostly_numbers = self.count(|entry| entry.number.is_some()).1 > self.count(Entry::is_word).1;
+        let words = self.entries.iter().filter(|entry| is_mostly_numbers && entry.is_word());
+        words.take(NAMED_WORDS).map(|entry| entry.text.clone()).collect()
+    }
+
+    /// Gives each value that `is_merged` its first spelling. Returns the first two spellings that were made one.
+    pub fn merge_spellings(&mut self, is_merged: impl Fn(&Value) -> bool) -> Option<[String; 2]> {
+        let (mut spellings, mut first_pair) = (HashMap::new(), None);
+        for entry in &mut self.entries {
+            let Some(value) = Value::among_others(&entry.text).filter(&is_merged) else { continue };
+            let first: &String = spellings.entry(value).or_insert_with(|| entry.text.clone());
+            if *first != entry.text {
+                let other = std::mem::replace(&mut entry.text, first.clone());
+                first_pair.get_or_insert([first.clone(), other]);
+            }
+        }
+        first_pair
     }
 
     pub fn is_all_different(&self) -> bool {
@@ -154,10 +190,13 @@ impl<'a> KnownTexts<'a> {
 
     fn look_up(&mut self, cell: &[u8]) -> u16 {
         let text = text(cell);
-        let code = if is_missing(&text, &self.settings.missing) {
-            Self::MISSING
-        } else if let Some(place) = (self.lookup)(&text) {
+        // A model's own text stays one, unless the user calls it missing.
+        let known = (self.lookup)(&text)
+            .filter(|_| !text.is_empty() && !self.settings.missing.iter().any(|named| *named == text));
+        let code = if let Some(place) = known {
             place as u16
+        } else if is_missing(&text, self.settings) {
+            Self::MISSING
         } else {
             self.first_unknown.get_or_insert_with(|| text.into());
             return Self::UNKNOWN;

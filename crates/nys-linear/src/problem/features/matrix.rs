@@ -9,6 +9,7 @@ use nys_core::internal::threads;
 use nys_optim::Cost;
 
 use super::by_column::{ByColumn, Column};
+use super::computed::Computed;
 use super::dense::Dense;
 use super::device::OnDevice;
 use super::row_access::RowAccess;
@@ -132,6 +133,15 @@ impl Features {
         (&*self.storage as &dyn Any).downcast_ref()
     }
 
+    pub(crate) fn computed(storage: Computed) -> Self {
+        Self { rows: storage.rows, columns: storage.columns(), storage: Arc::new(storage) }
+    }
+
+    /// The storage, if these are a kernel's features on landmarks.
+    pub(crate) fn as_computed(&self) -> Option<&Computed> {
+        (&*self.storage as &dyn Any).downcast_ref()
+    }
+
     pub(crate) fn is_table(&self) -> bool {
         self.as_columns().is_some()
     }
@@ -153,7 +163,7 @@ impl Features {
             })
         }
         match self.storage.home() {
-            Home::Host(_) => Ok(self.clone()),
+            Home::Host(_) | Home::Nowhere => Ok(self.clone()),
             Home::Device(_) if self.is_exact() => Self::dense_f64(values(self.pieces())?, self.columns),
             Home::Device(pieces) => Self::dense(values(pieces)?, self.columns),
         }
@@ -161,7 +171,7 @@ impl Features {
 
     fn pieces(&self) -> &[Tensor<2>] {
         match self.storage.home() {
-            Home::Host(_) => &[],
+            Home::Host(_) | Home::Nowhere => &[],
             Home::Device(pieces) => pieces,
         }
     }
@@ -175,7 +185,7 @@ impl Features {
     pub(crate) fn row_access(&self) -> Option<&dyn RowAccess> {
         match self.storage.home() {
             Home::Host(rows) => Some(rows),
-            Home::Device(_) => None,
+            Home::Device(_) | Home::Nowhere => None,
         }
     }
 
@@ -261,12 +271,22 @@ impl Features {
         kept: &mut [f64],
         each: &dyn RowRunFn,
     ) -> nys_core::Result<Sums> {
+        let Some(computed) = self.as_computed() else { return self.sweep_as_held(sweep, kept, each) };
+        computed.kept();
+        let mut vectors = sweep.vectors.to_vec();
+        computed.factor.divide(&mut vectors, true);
+        let mut sums = self.sweep_as_held(&Sweep { vectors: &vectors, ..sweep.clone() }, kept, each)?;
+        computed.factor.divide(&mut sums.vectors, false);
+        Ok(sums)
+    }
+
+    fn sweep_as_held(&self, sweep: &Sweep, kept: &mut [f64], each: &dyn RowRunFn) -> nys_core::Result<Sums> {
         let rows = sweep.rows.len();
         let entries = (self.storage.entries() / self.rows + ROW_OVERHEAD) * rows;
         // Each share has its own sums, which must stay small beside its part of the data.
         let useful =
             (entries * sweep.inputs.max(1) / (PARALLEL_WORK / 2)).min(entries / (SUMS_MARGIN * self.columns));
-        let threads = if self.row_access().is_some() { threads::count() } else { 1 };
+        let threads = if self.pieces().is_empty() { threads::count() } else { 1 };
         let is_fine = threads > 1 && sweep.inputs.max(sweep.outputs) * self.columns <= SMALL_SUMS;
         let shares = useful.clamp(1, if is_fine { SHARES_A_THREAD * threads } else { threads });
         let share = rows.div_ceil(shares);

@@ -1,6 +1,8 @@
 //! The matrix of features, and the one pass over it that everything is made of.
 
 pub(crate) mod by_column;
+pub(crate) mod cholesky;
+pub(crate) mod computed;
 mod dense;
 mod device;
 pub(crate) mod matrix;

@@ -18,6 +18,8 @@ pub(super) enum Home<'a> {
     Host(&'a dyn RowAccess),
     /// Consecutive rows, each `[rows, columns]`.
     Device(&'a [Tensor<2>]),
+    /// The host computes them for each pass.
+    Nowhere,
 }
 
 /// A way to hold the matrix.

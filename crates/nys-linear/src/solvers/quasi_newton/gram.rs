@@ -6,8 +6,8 @@ use faer::Mat;
 use nys_core::internal::threads;
 use nys_core::{Result, Seed};
 
-use super::cholesky::Cholesky;
 use super::metric::{Metric, sample_rows};
+use crate::problem::features::cholesky::Cholesky;
 use crate::problem::features::row_access::RowAccess;
 use crate::problem::mean_loss::{ModelWeights, Point, Problem};
 

@@ -4,9 +4,9 @@
 
 use nys_core::{Result, Seed};
 
-use super::cholesky::Cholesky;
 use super::metric::{Metric, sample_rows};
 use super::row_sketch::{RowSketch, WeightedRows};
+use crate::problem::features::cholesky::Cholesky;
 use crate::problem::features::row_access::DenseRows;
 use crate::problem::mean_loss::{ModelWeights, Point, Problem};
 

@@ -1,6 +1,6 @@
-//! L-BFGS, and the two sketches that it can start its steps from.
+//! L-BFGS, and the sketches that it can start its steps from.
 
-mod cholesky;
+pub(crate) mod falkon;
 pub(crate) mod gram;
 pub(crate) mod low_rank;
 pub(crate) mod metric;

@@ -14,7 +14,7 @@ use faer::{Accum, ColMut, Mat, MatMut, MatRef, Par};
 use nys_core::internal::threads;
 use nys_core::internal::tiles::Tiles;
 
-use super::cholesky::Cholesky;
+use crate::problem::features::cholesky::Cholesky;
 use crate::problem::features::row_access::DenseRows;
 
 /// Rows in a chunk of `A`, and columns in a tile of `Z`. Either is one thread's share.

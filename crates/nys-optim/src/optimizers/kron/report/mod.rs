@@ -93,7 +93,7 @@ pub struct StepFigures {
     /// The share of the update's squared norm that the sketch cut from its largest singular values.
     pub cut_share: f64,
     /// The update's norm over the weights', without weight decay. A matrix's is taken before its entries are capped,
-    /// so it can be a fifth too high. It is `None` for weights that are all zero.
+    /// so it is an upper bound. It is `None` for weights that are all zero.
     pub update_size: Option<f64>,
     /// The bytes of state.
     pub state_bytes: usize,
