@@ -25,6 +25,8 @@ mod pages {
     struct Checkpoints;
     #[doc = include_str!("../docs/linear.md")]
     struct Linear;
+    #[doc = include_str!("../docs/kernels.md")]
+    struct Kernels;
     #[doc = include_str!("../docs/tables.md")]
     struct Tables;
 }

@@ -1,6 +1,6 @@
 //! Tables as people save them.
 
-use nys_linear::{Error, TableReader};
+use nys_linear::{Error, Notice, TableReader};
 use nys_optim::Seed;
 
 use super::{lines, read, rows_of, values};
