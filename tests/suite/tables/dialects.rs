@@ -51,8 +51,13 @@ fn every_way_of_saving_gives_the_same_data() {
         let table = values(bytes).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
         assert_eq!(rows_of(table.features()), features, "seed {seed}");
         assert_eq!(table.dataset().unwrap().labels(), targets, "seed {seed}");
+        let below_title = match table.notices() {
+            [Notice::LinesAboveHeader { lines: 1, .. }, others @ ..] => others,
+            all => all,
+        };
         // One town in four has two lines.
-        let is_right = matches!(table.notices(), &[Notice::JoinedLines { lines, .. }] if lines == (targets.len() + 1) / 4);
+        let is_right =
+            matches!(below_title, &[Notice::JoinedLines { lines, .. }] if lines == (targets.len() + 1) / 4);
         assert!(is_right, "seed {seed}: {:?}", table.notices());
     }
 }

@@ -8,7 +8,8 @@ use super::{lines, read, rows_of, values};
 /// The rows that were fitted, and those that the notices account for.
 fn accounted_for(table: &Table) -> usize {
     let reported = |notice: &Notice| match notice {
-        Notice::RowsWithoutTarget(rows) | Notice::JoinedLines { lines: rows, .. } => *rows,
+        Notice::RowsWithoutTarget(rows) => *rows,
+        Notice::JoinedLines { lines, .. } | Notice::LinesAboveHeader { lines, .. } => *lines,
         _ => 0,
     };
     table.features().rows() + table.notices().iter().map(reported).sum::<usize>()
@@ -59,12 +60,19 @@ fn under_any_damage_to_quotes_or_line_ends_every_row_is_fitted_or_reported_or_th
         let Ok(table) = read(&TableReader::for_classes("y"), &text) else { continue };
         let has_joined = table.notices().iter().any(|notice| matches!(notice, Notice::JoinedLines { .. }));
         // A new line end can make two sound rows of one, or a cell of two lines. So the lines are counted anew.
-        let written = text.split(['\r', '\n']).filter(|line| !line.trim().is_empty()).count() - 1;
+        let is_blank = |line: &str| line.is_empty() || (line == "\"\"" && !has_joined);
+        let written = text.split(['\r', '\n']).filter(|line| !is_blank(line)).count() - 1;
         assert!(written >= rows || has_joined, "seed {seed}: {text:?}");
         assert_eq!(accounted_for(&table), written, "seed {seed}: {text:?}, {:?}", table.notices());
         (read_whole, joined) = (read_whole + 1, joined + usize::from(has_joined));
     }
     assert!(read_whole > 500 && joined > 30, "{read_whole}, {joined}");
+}
+
+#[test]
+fn rows_that_a_sort_has_moved_above_the_header_are_reported() {
+    let table = values("bolt,1\n\ncap,2\nitem,y\nnut,3\nnut,4\npipe,5\npipe,6\n").unwrap();
+    assert_eq!(table.notices(), [Notice::LinesAboveHeader { lines: 2, line: 4 }]);
 }
 
 #[test]

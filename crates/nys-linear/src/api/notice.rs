@@ -45,6 +45,13 @@ pub enum Notice {
     EmptyRows(usize),
     /// A text in the column of classes was taken for a missing value, so its rows have no target.
     MissingClass(String),
+    /// Lines stand above the header, and are left out. They may be a title, or rows that a sort has moved there.
+    LinesAboveHeader {
+        /// How many of them hold anything.
+        lines: usize,
+        /// The header's line.
+        line: usize,
+    },
     /// Rows repeat the header, as those of joined files do.
     RepeatedHeader {
         /// How many.
@@ -135,6 +142,9 @@ impl fmt::Display for Notice {
                     "took the target {} for a missing value: if it is a class, name it with {KEEP_CLASS}",
                     quoted(text)
                 )
+            }
+            Self::LinesAboveHeader { lines, line } => {
+                write!(f, "left out {} above the header, which is on line {line}", some(lines, "line"))
             }
             Self::RepeatedHeader { rows, line, are_kept } => {
                 let verb = if *are_kept { "kept, as the names are numbers," } else { "left out" };

@@ -15,11 +15,18 @@ pub(super) struct Counts {
     /// that were kept, and lines that quotes joined to a row.
     pub headers: [(usize, usize); 2],
     pub joined: (usize, usize),
+    /// The lines above the header that hold anything, and the header's line.
+    above_header: (usize, usize),
     /// Each row that was kept and is not on the line after the last, with its line.
     jumps: Vec<(usize, usize)>,
 }
 
 impl Counts {
+    /// No rows yet, below a header on this `line` that has so many `lines` of text above it.
+    pub fn below(lines: usize, line: usize) -> Self {
+        Self { above_header: (lines, line), ..Self::default() }
+    }
+
     /// Counts a row on this `line` as kept, after so many `empty` ones.
     pub fn keep(&mut self, line: usize, empty: usize) {
         self.empty += empty;
@@ -41,8 +48,10 @@ impl Counts {
             let (rows, line) = self.headers[usize::from(are_kept)];
             (rows > 0).then_some(Notice::RepeatedHeader { rows, line, are_kept })
         };
+        let (above, header_line) = self.above_header;
         let (lines, line) = self.joined;
         let all = [
+            (above > 0).then_some(Notice::LinesAboveHeader { lines: above, line: header_line }),
             (self.without_target > 0).then_some(Notice::RowsWithoutTarget(self.without_target)),
             self.missing_class.clone().map(Notice::MissingClass),
             (self.empty > 0).then_some(Notice::EmptyRows(self.empty)),

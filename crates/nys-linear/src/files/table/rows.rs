@@ -84,6 +84,8 @@ impl<'a> Rows<'a> {
             .read_to_end(&mut head)
             .map_err(|error| Fault::at(1, unreadable(error)))?;
         let layout = Layout::find(&head, wanted, settings)?;
+        let above_header = head[..layout.offset].split(|&byte| byte == b'\n').filter(|line| !is_blank(line));
+        let counts = Counts::below(above_header.count(), layout.line);
         let mut head = Cursor::new(head);
         head.set_position(layout.offset as u64);
         let watched = Watched { bytes: head.chain(lines), since_row: 0, has_ended: false };
@@ -101,7 +103,7 @@ impl<'a> Rows<'a> {
             named: layout.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1),
             title_lines: layout.line - 1,
             last_line: layout.line - 1,
-            counts: Counts::default(),
+            counts,
         };
         let mut header = Row::default();
         rows.read_any(&mut header)?;
