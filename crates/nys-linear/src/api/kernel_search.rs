@@ -13,6 +13,7 @@ use crate::api::error::Result;
 use crate::api::folds::{FOLD_TOLERANCE, FOLDS, HeldOut, Trial, assign_folds, best_of, without_fold};
 use crate::problem::labels::Labels;
 use crate::problem::task::Task;
+use crate::solvers::SharedSketch;
 use crate::solvers::sequence::Sequence;
 
 /// The search sees at most about this many rows. With the default budget, it then computes no closeness twice.
@@ -26,8 +27,8 @@ const WORTHWHILE: f64 = 1e-3;
 /// Below that, rounding hides the gap.
 const STRONGEST_BY_ROWS: f64 = 100.0;
 const WEAKEST_POWER: i32 = -9;
-/// The last strengths are these many half decades from the best so far.
-const NEAR: [i32; 5] = [2, 1, 0, -1, -2];
+/// The last strengths are these many half decades from the best so far. Those a whole decade away have lost to it.
+const NEAR: [i32; 3] = [1, 0, -1];
 
 pub(crate) struct KernelSearch<'a> {
     /// With the folds' tolerance.
@@ -142,9 +143,11 @@ impl<'a> KernelSearch<'a> {
         // A sample gets the same penalty beside the sum of its losses as all rows will.
         let scale = self.whole.problem.rows() as f64 / self.seen_rows() as f64;
         let mut sums = vec![HeldOut::default(); strengths.len()];
+        let sketch = SharedSketch::default();
         for fold in 0..used_folds {
             let own = without_fold(&task, &folds, fold)?;
-            let mut sequence = Sequence::new(&self.config, &own, self.device, own.problem.zeros());
+            let mut sequence =
+                Sequence::new(&self.config, &own, self.device, own.problem.zeros()).sharing(&sketch);
             let mut at = 0;
             while at < sums.len() {
                 sums[at].add(

@@ -9,3 +9,5 @@ mod plan;
 pub(crate) mod progress;
 mod quasi_newton;
 pub(crate) mod sequence;
+
+pub(crate) use quasi_newton::falkon::SharedSketch;

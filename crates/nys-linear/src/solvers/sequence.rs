@@ -10,13 +10,14 @@ use super::newton::Newton;
 use super::optimizers::solver::Optimizers;
 use super::plan::{NEWTON_OPERATIONS, Stage, plan, suits_gram, suits_low_rank};
 use super::progress::{Observer, Progress};
-use super::quasi_newton::falkon::Falkon;
+use super::quasi_newton::falkon::{Falkon, SharedSketch};
 use super::quasi_newton::gram::Gram;
 use super::quasi_newton::low_rank::LowRank;
 use super::quasi_newton::metric::Metric;
 use super::quasi_newton::solver::QuasiNewton;
 use crate::api::config::{LinearModelConfig, Solver};
 use crate::api::error::{Error, Result};
+use crate::problem::loss::LinearLoss;
 use crate::problem::mean_loss::ModelWeights;
 use crate::problem::task::Task;
 
@@ -38,6 +39,8 @@ pub(crate) struct Sequence<'a> {
     /// Solvers that did not converge at a stronger penalty, and so are not tried again.
     given_up: Vec<Solver>,
     quasi_newton: Option<QuasiNewton<'a>>,
+    /// The preconditioner of a kernel on landmarks.
+    sketch: SharedSketch,
     dual: Option<Dual>,
     optimizers: Option<Optimizers>,
 }
@@ -58,7 +61,7 @@ impl<'a> Sequence<'a> {
         device: &'a Device,
         start: ModelWeights,
     ) -> Self {
-        let (fits, given_up, quasi_newton) = Default::default();
+        let (fits, given_up, quasi_newton, sketch) = Default::default();
         Self {
             config,
             task,
@@ -67,9 +70,19 @@ impl<'a> Sequence<'a> {
             fits,
             given_up,
             quasi_newton,
+            sketch,
             dual: None,
             optimizers: None,
         }
+    }
+
+    /// Starts from the `sketch` of another fit on the same landmarks and width, and leaves its own there.
+    /// Least squares keeps to its own, which is exact and so needs one step.
+    pub fn sharing(self, sketch: &SharedSketch) -> Self {
+        if self.task.problem.loss == LinearLoss::LeastSquares {
+            return self;
+        }
+        Self { sketch: sketch.clone(), ..self }
     }
 
     pub fn solve(&mut self, l2: f64, observe: Observer) -> Result<Solution> {
@@ -202,7 +215,8 @@ impl<'a> Sequence<'a> {
     fn new_quasi_newton(&self, seed: Seed) -> Option<QuasiNewton<'a>> {
         let problem = &self.task.problem;
         if let Some(features) = problem.features().as_computed() {
-            return Some(QuasiNewton::new(problem, Box::new(Falkon::new(problem, features, seed))));
+            let metric = Falkon::new(problem, features, seed, self.sketch.clone());
+            return Some(QuasiNewton::new(problem, Box::new(metric)));
         }
         let rows = problem.features().row_access()?;
         let metric: Box<dyn Metric> = match rows.as_dense() {

@@ -4,6 +4,9 @@
 //! FALKON takes the landmarks for a sample of the rows. That is too few for a weak penalty, so the sample here is
 //! larger, and grows while steps are slow. All classes of softmax share one matrix.
 
+use std::cell::RefCell;
+use std::rc::Rc;
+
 use faer::linalg::matmul::triangular::{self, BlockStructure};
 use faer::{Accum, Mat, MatRef};
 use nys_core::internal::threads;
@@ -31,21 +34,30 @@ const PANEL: usize = 16 * BLOCK;
 /// The diagonal is raised by the first of these shares of itself that lets the matrix be factorised.
 const JITTERS: [f64; 4] = [1e-14, 1e-12, 1e-9, 1e-5];
 
+/// The newest sketch of a Hessian. The folds of a search share one, as it only speeds their fits up.
+#[derive(Default)]
+pub(crate) struct Sketch {
+    /// The lower triangle of the sum, `[landmarks + 1, landmarks + 1]`. The intercept comes last.
+    sum: Option<Mat<f64>>,
+    /// How many have been made.
+    count: u16,
+}
+
+pub(crate) type SharedSketch = Rc<RefCell<Sketch>>;
+
 pub(in crate::solvers) struct Falkon<'a> {
     problem: &'a Problem,
     features: &'a Computed,
     seed: Seed,
-    sketches: u16,
+    sketch: SharedSketch,
     /// Each row's closeness to all landmarks together, once a sample has needed it.
     crowding: Vec<f64>,
-    /// The lower triangle of the sum, `[landmarks + 1, landmarks + 1]`. The intercept comes last.
-    sum: Option<Mat<f64>>,
     factor: Option<Cholesky>,
 }
 
 impl<'a> Falkon<'a> {
-    pub fn new(problem: &'a Problem, features: &'a Computed, seed: Seed) -> Self {
-        Self { problem, features, seed, sketches: 0, crowding: Vec::new(), sum: None, factor: None }
+    pub fn new(problem: &'a Problem, features: &'a Computed, seed: Seed, sketch: SharedSketch) -> Self {
+        Self { problem, features, seed, sketch, crowding: Vec::new(), factor: None }
     }
 
     fn row_cost(&self) -> f64 {
@@ -60,7 +72,7 @@ impl<'a> Falkon<'a> {
         }
         let cheap = FIRST_SKETCH_PASSES * self.problem.pass_cost() / self.row_cost();
         let first = cheap.max(FIRST_ROWS_A_LANDMARK * self.features.columns() as f64);
-        ((first * SAMPLE_GROWTH.powi(self.sketches.into())) as usize).min(rows)
+        ((first * SAMPLE_GROWTH.powi(self.sketch.borrow().count.into())) as usize).min(rows)
     }
 
     /// A sample of the rows, each with a weight under which the expected sum is the whole one.
@@ -87,7 +99,7 @@ impl<'a> Falkon<'a> {
         let importance = |row: usize, curvature: f64| curvature / (1.0 + self.crowding[row].max(0.0));
         let unit =
             rows.iter().map(|&(row, curvature)| importance(row, curvature)).sum::<f64>() / samples as f64;
-        let seed = self.seed.child(self.sketches.into());
+        let seed = self.seed.child(self.sketch.borrow().count.into());
         rows.retain_mut(|(row, weight)| {
             let chance = (importance(*row, *weight) / unit).min(1.0);
             *weight /= chance;
@@ -104,13 +116,15 @@ impl Metric for Falkon<'_> {
 
     fn sketch(&mut self, point: &Point) -> Result<()> {
         let (rows, size) = (self.sample(point)?, self.features.columns() + 1);
-        (self.sum, self.factor) = (None, None);
+        let mut sketch = self.sketch.borrow_mut();
+        (sketch.sum, self.factor) = (None, None);
+        let features = self.features;
         let (mut sum, mut values) = (Mat::zeros(size, size), vec![0.0; PANEL * size]);
         for panel in rows.chunks(PANEL) {
             threads::for_each(panel.chunks(BLOCK).zip(values.chunks_mut(BLOCK * size)), |(block, values)| {
                 let (rows, mut room): (Vec<usize>, _) =
                     (block.iter().map(|(row, _)| *row).collect(), Vec::new());
-                let closeness = self.features.closeness(&rows, &mut room);
+                let closeness = features.closeness(&rows, &mut room);
                 for ((values, closeness), (_, weight)) in values.chunks_mut(size).zip(closeness).zip(block) {
                     let root = weight.sqrt();
                     values
@@ -134,12 +148,13 @@ impl Metric for Falkon<'_> {
                 all_threads(),
             );
         }
-        (self.sum, self.sketches) = (Some(sum), self.sketches.saturating_add(1));
+        *sketch = Sketch { sum: Some(sum), count: sketch.count.saturating_add(1) };
         Ok(())
     }
 
     fn invert(&mut self, l2: f64) -> Result<bool> {
-        let (Some(sum), columns) = (&self.sum, self.features.columns()) else { return Ok(false) };
+        let sketch = self.sketch.borrow();
+        let (Some(sum), columns) = (&sketch.sum, self.features.columns()) else { return Ok(false) };
         let size = columns + usize::from(self.problem.intercept);
         let factor = |jitter: f64| {
             let mut hessian = sum.submatrix(0, 0, size, size).to_owned();
