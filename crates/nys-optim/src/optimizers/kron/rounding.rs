@@ -74,18 +74,24 @@ fn noise(index: u32, key: u32) -> u32 {
     (bits ^ (bits >> 15)).wrapping_mul(MIXERS[1])
 }
 
+/// Fills `bits` with `values` in the half precision `dtype`. They are a stack's entries from `first` on.
+#[inline(always)]
+pub(super) fn round_into(bits: &mut [u16], values: &[f32], dtype: DType, first: usize, key: u32) {
+    let half = Half::of(dtype).expect("the callers name a half precision");
+    let small_scale = half.small_scale();
+    for (index, (bits, &value)) in bits.iter_mut().zip(values).enumerate() {
+        *bits = half.round(value, noise((first + index) as u32, key), small_scale);
+    }
+}
+
 /// `values` in the half precision `dtype`.
 pub(super) fn round_values(values: &[f32], shape: [usize; 3], dtype: DType, key: u32) -> TensorData {
-    fn each<T>(values: &[f32], dtype: DType, key: u32, from_bits: impl Fn(u16) -> T) -> Vec<T> {
-        let half = Half::of(dtype).expect("the callers name a half precision");
-        let small_scale = half.small_scale();
-        let round = |(index, &value)| from_bits(half.round(value, noise(index as u32, key), small_scale));
-        values.iter().enumerate().map(round).collect()
-    }
+    let mut bits = vec![0; values.len()];
+    round_into(&mut bits, values, dtype, 0, key);
     if dtype == DType::F16 {
-        TensorData::new(each(values, DType::F16, key, f16::from_bits), shape)
+        TensorData::new(bits.into_iter().map(f16::from_bits).collect(), shape)
     } else {
-        TensorData::new(each(values, DType::BF16, key, bf16::from_bits), shape)
+        TensorData::new(bits.into_iter().map(bf16::from_bits).collect(), shape)
     }
 }
 

@@ -21,9 +21,16 @@ pub(in crate::optimizers::kron) fn on_host<const D: usize>(
 ) -> (Tensor<D>, NysKronState, Option<Fault>) {
     let (shape, dtype, device) = (weights.dims(), weights.dtype(), weights.device());
     let stack = Stack::of(&shape);
-    let mut weights = Matrix::take(weights.reshape(stack.dims()));
-    let grad = Matrix::take(grad.reshape(stack.dims()));
-    let mut stored = state.stored.map(|_, tensor| Matrix::take(tensor));
+    // Each matrix is rounded once a step. Cautious decay and a remainder change the weights beforehand, and AMSGrad
+    // reads its sums again. So those stay in f32 until the step ends.
+    let weights_change_once = plan.cautious_decay.is_none() && state.stored.extras.remainder.is_none();
+    let weights_key = || weights_change_once.then(|| plan.rounding_key(WEIGHTS));
+    let mut weights = Matrix::take(weights.reshape(stack.dims()), weights_key);
+    let grad = Matrix::take(grad.reshape(stack.dims()), || None);
+    let mut stored = state.stored.map(|field, tensor| {
+        let is_final = plan.peaks_kept.is_none() && tensor.dtype() == kept_dtype(plan, field, DType::F32);
+        Matrix::take(tensor, || is_final.then(|| plan.rounding_key(field.name)))
+    });
     if let Some(Parked::Host(stages)) = state.parked {
         stored.stages = Some(stages);
     }

@@ -5,10 +5,11 @@ use std::ops::Range;
 use burn::tensor::{DType, Device, Tensor, TensorData};
 use nys_core::internal::host::Buffer;
 
+use super::halves::{Changed, Halves};
 use super::memory::{LINE, line_start};
 use crate::optimizers::kron::rounding::{is_half, round_values};
 
-/// f32 matrices of one shape, one after the other, each laid out by rows.
+/// Matrices of one shape, one after the other, each laid out by rows.
 #[derive(Debug, Clone)]
 pub(in crate::optimizers::kron) struct Matrix {
     values: Values,
@@ -16,13 +17,33 @@ pub(in crate::optimizers::kron) struct Matrix {
     pub(super) columns: usize,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 enum Values {
-    /// The entries are those in the range, which starts on a cache line.
+    /// The entries are those in the range. For new zeros, it starts on a cache line.
     Own(Vec<f32>, Range<usize>),
     /// A step makes many single numbers, which need no allocation.
     One([f32; 1]),
     Taken(Buffer),
+    Half(Box<Halves>),
+}
+
+impl Values {
+    fn of(values: Vec<f32>) -> Self {
+        let length = values.len();
+        Self::Own(values, 0..length)
+    }
+}
+
+/// A copy is for working in, so it is in f32.
+impl Clone for Values {
+    fn clone(&self) -> Self {
+        match self {
+            Self::Own(values, range) => Self::Own(values.clone(), range.clone()),
+            Self::One(value) => Self::One(*value),
+            Self::Taken(buffer) => Self::Taken(buffer.clone()),
+            Self::Half(halves) => Self::of(halves.widened()),
+        }
+    }
 }
 
 impl Matrix {
@@ -36,10 +57,19 @@ impl Matrix {
         Self { values: Values::Own(values, start..start + length), rows, columns }
     }
 
-    /// Takes over the buffer of a CPU backend's tensor, once that is f32.
-    pub fn take(stack: Tensor<3>) -> Self {
+    /// Takes over the buffer of a CPU backend's tensor, in f32 or in half precision. With a `key`, a sweep changes
+    /// the latter in place, and rounds by that key. So that is for a stack that changes once, and is not read again.
+    pub fn take(stack: Tensor<3>, key: impl FnOnce() -> Option<u32>) -> Self {
         let [_, rows, columns] = stack.dims();
-        Self { values: Values::Taken(Buffer::take(stack.cast(DType::F32))), rows, columns }
+        let values = if is_half(stack.dtype()) {
+            match Halves::new(stack.into_data(), key()) {
+                Ok(halves) => Values::Half(Box::new(halves)),
+                Err(data) => Values::of(data.iter::<f32>().collect()),
+            }
+        } else {
+            Values::Taken(Buffer::take(stack.cast(DType::F32)))
+        };
+        Self { values, rows, columns }
     }
 
     /// The stack as a tensor. A buffer that was taken goes back as it is.
@@ -57,8 +87,14 @@ impl Matrix {
         if !is_half(dtype) {
             return self.restore(device).cast(dtype);
         }
-        let shape = [self.values().len() / (self.rows * self.columns), self.rows, self.columns];
-        Tensor::from_data(round_values(self.values(), shape, dtype, key()), (device, dtype))
+        let data = match self.values {
+            Values::Half(halves) if halves.data.dtype() == dtype => halves.data,
+            _ => {
+                let shape = [self.values().len() / (self.rows * self.columns), self.rows, self.columns];
+                round_values(self.values(), shape, dtype, key())
+            }
+        };
+        Tensor::from_data(data, (device, dtype))
     }
 
     /// The entries of the whole stack.
@@ -67,14 +103,19 @@ impl Matrix {
             Values::Own(values, range) => &values[range.clone()],
             Values::One(value) => value,
             Values::Taken(buffer) => buffer.read(),
+            Values::Half(halves) => halves.wide(),
         }
     }
 
     pub fn values_mut(&mut self) -> &mut [f32] {
+        if let Values::Half(halves) = &mut self.values {
+            self.values = Values::of(halves.take_wide());
+        }
         match &mut self.values {
             Values::Own(values, range) => &mut values[range.clone()],
             Values::One(value) => value,
             Values::Taken(buffer) => buffer.values(),
+            Values::Half(_) => unreachable!("it was just widened"),
         }
     }
 
@@ -82,6 +123,23 @@ impl Matrix {
     pub(super) fn part(&self, index: usize) -> &[f32] {
         let size = self.rows * self.columns;
         &self.values()[index * size..][..size]
+    }
+
+    /// Its bits and their precision, if that is a half one.
+    pub(super) fn half_part(&self, index: usize) -> Option<(&[u16], DType)> {
+        let Values::Half(halves) = &self.values else { return None };
+        let size = self.rows * self.columns;
+        Some((&halves.bits()[index * size..][..size], halves.data.dtype()))
+    }
+
+    /// The same matrix, for a sweep to change.
+    pub(super) fn changed_part(&mut self, index: usize) -> Changed<'_> {
+        let size = self.rows * self.columns;
+        if !matches!(&self.values, Values::Half(halves) if halves.is_changed_in_place()) {
+            return Changed::Wide(self.part_mut(index));
+        }
+        let Values::Half(halves) = &mut self.values else { unreachable!("it was just checked") };
+        halves.changed(index * size, size)
     }
 
     pub(super) fn part_mut(&mut self, index: usize) -> &mut [f32] {

@@ -1,14 +1,16 @@
 //! Applying a formula to every entry of a matrix, a tile of whole rows at a time.
 //!
-//! A source that is no matrix in memory is first written out for the tile, and so is each term of a sum. The
+//! What is no f32 matrix in memory is first written out for the tile, and so is each term of a sum. The
 //! formula's loop then sees only slices of one length.
 
 use std::array::from_fn;
 
+use burn::tensor::DType;
 use nys_core::internal::threads;
 use pulp::Simd;
 
 use super::Host;
+use super::halves::{Changed, widen_into};
 use super::matrix::Matrix;
 use super::memory::LINE;
 use super::multiply::{Left, Product};
@@ -26,6 +28,7 @@ const ROW_GROUP: usize = 4;
 #[derive(Clone, Copy)]
 enum Input<'a> {
     Entries(&'a [f32]),
+    Halves(&'a [u16], DType),
     Number(f32),
     EachRow(&'a [f32]),
     EachColumn(&'a [f32]),
@@ -35,7 +38,10 @@ enum Input<'a> {
 impl<'a> Input<'a> {
     fn new(source: &Source<'a, Matrix>, index: usize, shape: [usize; 2]) -> Self {
         match *source {
-            Source::Of(matrix) if [matrix.rows, matrix.columns] == shape => Self::Entries(matrix.part(index)),
+            Source::Of(matrix) if [matrix.rows, matrix.columns] == shape => match matrix.half_part(index) {
+                Some((bits, dtype)) => Self::Halves(bits, dtype),
+                None => Self::Entries(matrix.part(index)),
+            },
             Source::Of(number) => Self::Number(number.part(index)[0]),
             Source::Number(number) => Self::Number(number as f32),
             Source::EachRow(vector) => Self::EachRow(vector.part(index)),
@@ -51,7 +57,7 @@ impl<'a> Input<'a> {
 struct Share<'a, const C: usize, const S: usize> {
     first_row: usize,
     rows: usize,
-    changed: [&'a mut [f32]; C],
+    changed: [Changed<'a>; C],
     /// These start at zero. A sum for each row has this share's rows alone.
     sums: [&'a mut [f32]; S],
 }
@@ -83,7 +89,7 @@ pub(super) fn sweep<V: Simd, const C: usize, const R: usize, const S: usize>(
         let whole = Share {
             first_row: 0,
             rows,
-            changed: changed.each_mut().map(|matrix| matrix.part_mut(index)),
+            changed: changed.each_mut().map(|matrix| matrix.changed_part(index)),
             sums: found.each_mut().map(|sums| sums.part_mut(index)),
         };
         Sweep { host, shape, inputs, sums }.share_out(whole, &|changed, read, terms| {
@@ -109,11 +115,10 @@ impl<V: Simd, const R: usize, const S: usize> Sweep<'_, V, R, S> {
             return self.run(whole, kernel);
         }
         let count = rows.div_ceil(share);
-        let Share { changed, mut sums, .. } = whole;
+        let Share { mut changed, mut sums, .. } = whole;
         let lengths =
             from_fn::<_, S, _>(|s| if self.sums[s] == Sum::Each(Side::Rows) { share } else { sums[s].len() });
         let mut partials = lengths.map(|length| vec![0.0; count * length]);
-        let mut changed = changed.map(|entries| entries.chunks_mut(share * columns));
         let mut partial_chunks = partials.each_mut().map(|partials| {
             let length = partials.len() / count;
             partials.chunks_mut(length)
@@ -121,7 +126,7 @@ impl<V: Simd, const R: usize, const S: usize> Sweep<'_, V, R, S> {
         let next_share = |first_row: usize| Share {
             first_row,
             rows: share.min(rows - first_row),
-            changed: changed.each_mut().map(|chunks| chunks.next().unwrap_or_default()),
+            changed: changed.each_mut().map(|rest| rest.split_off(share.min(rows - first_row) * columns)),
             sums: partial_chunks.each_mut().map(|chunks| chunks.next().unwrap_or_default()),
         };
         let shares: Vec<Share<C, S>> = (0..rows).step_by(share).map(next_share).collect();
@@ -142,14 +147,18 @@ impl<V: Simd, const R: usize, const S: usize> Sweep<'_, V, R, S> {
     fn run<const C: usize>(&self, mut share: Share<C, S>, kernel: &Kernel<C, R, S>) {
         let (simd, columns) = (self.host.simd, self.shape[1]);
         let written = self.inputs.iter().filter(|input| !matches!(input, Input::Entries(_))).count();
+        let widened = share.changed.iter().filter(|changed| changed.is_half()).count();
         let tile_rows = (TILE / columns).max(1).next_multiple_of(ROW_GROUP).min(share.rows);
         // One more line keeps the tiles from falling on the same sets of the cache.
         let stride = (tile_rows * columns).next_multiple_of(LINE) + LINE;
-        self.host.scratch.lend((written + S) * stride, |scratch| {
+        self.host.scratch.lend((written + widened + S) * stride, |scratch| {
             let mut tiles = scratch.chunks_exact_mut(stride);
             let mut inputs = self.inputs.map(|input| match input {
                 Input::Entries(_) => (input, Default::default()),
                 _ => (input, tiles.next().unwrap_or_default()),
+            });
+            let mut wide: [&mut [f32]; C] = share.changed.each_ref().map(|changed| {
+                if changed.is_half() { tiles.next().unwrap_or_default() } else { Default::default() }
             });
             let mut terms: [&mut [f32]; S] = from_fn(|_| tiles.next().unwrap_or_default());
             vectorised(
@@ -164,9 +173,16 @@ impl<V: Simd, const R: usize, const S: usize> Sweep<'_, V, R, S> {
                         for (read, (input, tile)) in read.iter_mut().zip(&mut inputs) {
                             *read = self.entries(*input, tile, [share.first_row + row, rows], row == 0);
                         }
-                        let changed =
-                            share.changed.each_mut().map(|entries| &mut entries[row * columns..][..length]);
-                        kernel(changed, read, terms.each_mut().map(|terms| &mut terms[..length]));
+                        let mut changed = share.changed.each_mut().map(|rest| rest.split_off(length));
+                        let mut entries: [&mut [f32]; C] = from_fn(|_| Default::default());
+                        for ((entries, changed), tile) in entries.iter_mut().zip(&mut changed).zip(&mut wide)
+                        {
+                            *entries = changed.load(tile);
+                        }
+                        kernel(entries, read, terms.each_mut().map(|terms| &mut terms[..length]));
+                        for (changed, tile) in changed.iter_mut().zip(&wide) {
+                            changed.store(tile);
+                        }
                         for ((sums, terms), kind) in share.sums.iter_mut().zip(&terms).zip(self.sums) {
                             self.add_up(kind, &terms[..length], sums, [row, rows]);
                         }
@@ -189,6 +205,7 @@ impl<V: Simd, const R: usize, const S: usize> Sweep<'_, V, R, S> {
         let (simd, [all_rows, columns]) = (self.host.simd, self.shape);
         match input {
             Input::Entries(entries) => return &entries[first * columns..][..rows * columns],
+            Input::Halves(bits, dtype) => widen_into(tile, &bits[first * columns..][..rows * columns], dtype),
             Input::Number(number) if is_first_tile => fill(simd, &mut tile[..rows * columns], number),
             Input::EachColumn(values) if is_first_tile => {
                 tile.chunks_exact_mut(columns).take(rows).for_each(|row| row.copy_from_slice(values));
