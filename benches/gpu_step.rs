@@ -2,10 +2,14 @@
 //! on the GPU that Burn finds.
 //!
 //! The second part has a transformer's parameters. The arguments are its width and its layers: `768 12` is GPT-2's size.
+//! The third part is the memory of GPT-2's own shapes.
 
 #[path = "support/costs.rs"]
 mod costs;
+#[path = "support/gpt_2.rs"]
+mod gpt_2;
 
+use anyhow::Context;
 use burn::module::{Module, Param};
 use burn::optim::{AdamWConfig, ModuleOptimizer};
 use burn::tensor::{DType, Device, Distribution, Tensor, TensorData};
@@ -88,6 +92,26 @@ fn single_parameters(device: &Device) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// The bytes that the device's allocator has reserved after some steps. It keeps what it reserves, so that is its peak.
+fn reserved(optim: ModuleOptimizer, table_stride: usize, device: &Device) -> anyhow::Result<f64> {
+    device.memory_cleanup();
+    // Not every device can run AdamW in bf16, whose sizes are the same.
+    gpt_2::train(optim, table_stride, DType::F16, device);
+    let usage = device.memory_pool_usage().context("the device does not report its memory")?;
+    Ok(usage.bytes_reserved as f64)
+}
+
+fn gpt_2s_memory(device: &Device) -> anyhow::Result<()> {
+    let adamw = reserved(AdamWConfig::new().init(), 1, device)?;
+    println!("\nGPT-2 in f16: the device's memory for weights, gradients and the optimizer");
+    println!("AdamW {:.0} MB", adamw / 1e6);
+    for (table, stride) in gpt_2::TABLES {
+        let kron = reserved(NysKronConfig::new().init(), stride, device)?;
+        println!("NysKron, a table {table}: {:.0} MB, {:.2} times AdamW's", kron / 1e6, kron / adamw);
+    }
+    Ok(())
+}
+
 fn main() -> anyhow::Result<()> {
     let mut sizes = std::env::args().skip(1).filter(|argument| !argument.starts_with('-'));
     let width = sizes.next().map_or(Ok(WIDTH), |width| width.parse())?;
@@ -121,5 +145,5 @@ fn main() -> anyhow::Result<()> {
             );
         }
     }
-    Ok(())
+    gpt_2s_memory(&device)
 }

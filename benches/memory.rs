@@ -1,10 +1,13 @@
 //! Peak heap use, counted by the allocator. It fails if a limit in docs/benchmarks.md is passed.
 
+#[path = "support/gpt_2.rs"]
+mod gpt_2;
+
 use std::time::Instant;
 
 use burn::module::Param;
-use burn::optim::{AdamWConfig, GradientsParams, ModuleOptimizer, SgdConfig};
-use burn::tensor::{DType, Device, Tensor, TensorData, bf16};
+use burn::optim::{AdamWConfig, GradientsParams, SgdConfig};
+use burn::tensor::{DType, Device, Tensor};
 use nys_core::{Preconditioner, Seed, SketchConfig};
 use nys_lab::backend::Backend;
 use nys_linear::{Dataset, Features, LinearModelConfig};
@@ -151,50 +154,15 @@ fn linear_fits(device: &Device) -> bool {
         & report("linear fit: peak, sketch included, over 30,000 x 200 f32", small.1, 2.0)
 }
 
-/// The shapes of GPT-2's parameters. The first is its table of tokens.
-fn gpt_2_shapes() -> Vec<[usize; 2]> {
-    let matrices = [[768, 2304], [768, 768], [768, 3072], [3072, 768]];
-    let vectors = matrices.map(|[_, outputs]| [1, outputs]).into_iter().chain([[1, 768]; 4]);
-    let layer: Vec<[usize; 2]> = matrices.into_iter().chain(vectors).collect();
-    [vec![[50_257, 768], [1024, 768], [1, 768], [1, 768]], layer.repeat(12)].concat()
-}
-
-/// The peak of the weights, their gradients and the optimizer together. There are no activations.
+/// The peak of the weights, their gradients and the optimizer together.
 fn gpt_2(device: &Device) -> bool {
-    const STEPS: usize = 3;
-    let device = device.clone().inner();
-    let noise: Vec<f32> = Seed::new(0).normals().take(10_007).map(|value| value as f32).collect();
-    let tensor = |shape: [usize; 2], step: usize, stride: usize, dtype| {
-        let mut values = noise.iter().copied().cycle().skip(step);
-        let is_touched = |index: usize| (index / shape[1] + step).is_multiple_of(stride);
-        let entries =
-            (0..shape[0] * shape[1]).map(|at| if is_touched(at) { values.next().unwrap() } else { 0.0 });
-        let data = match dtype {
-            DType::BF16 => TensorData::new(entries.map(bf16::from_f32).collect(), shape),
-            _ => TensorData::new(entries.collect(), shape),
-        };
-        Tensor::<2>::from_data(data, (&device, dtype))
-    };
-    let run = |mut optim: ModuleOptimizer, table_stride: usize, dtype| {
-        peak(|| {
-            let parameter = |shape| Param::from_tensor(tensor(shape, 0, 1, dtype).autodiff());
-            let model: Vec<Model> = gpt_2_shapes().into_iter().map(parameter).collect();
-            (0..STEPS).fold(model, |model, step| {
-                let mut grads = GradientsParams::new();
-                for (index, weights) in model.iter().enumerate() {
-                    let stride = if index == 0 { table_stride } else { 1 };
-                    grads.register(weights.id, tensor(weights.dims(), step, stride, dtype));
-                }
-                optim.step(1e-3, model, grads)
-            })
-        })
-    };
     let mut within = true;
     for dtype in [DType::BF16, DType::F32] {
-        let adamw = run(AdamWConfig::new().init(), 1, dtype);
-        for (table, stride) in [("tied to the head", 1), ("of its own", 50)] {
+        let adamw = peak(|| gpt_2::train(AdamWConfig::new().init(), 1, dtype, device));
+        for (table, stride) in gpt_2::TABLES {
+            let kron = peak(|| gpt_2::train(NysKronConfig::new().init(), stride, dtype, device));
             let what = format!("NysKron, GPT-2 in {}, a table {table}: peak over AdamW's", dtype.name());
-            within &= report(&what, run(NysKronConfig::new().init(), stride, dtype) / adamw, 1.1);
+            within &= report(&what, kron / adamw, 1.1);
         }
     }
     within
