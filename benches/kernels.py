@@ -35,6 +35,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 TARGET, POSITIVE = "median_house_value", [0, 3, 6, 8, 9]
+# The peer's landmarks. Ours runs with its default, and with as many.
+LANDMARKS = 1000
 # The peer's grid: multiples of scikit-learn's usual width, and its `alpha` or `1 / C`.
 WIDTHS, PENALTIES = [0.5, 1, 2, 4], [1, 0.1, 0.01, 0.001]
 # As ours does, its search sees at most this many rows, in five folds.
@@ -70,7 +72,7 @@ def nystroem(x, y, is_regression):
         return mean_squared_error(y, model.predict(x)) if is_regression else log_loss(y, model.predict_proba(x))
 
     seen = np.random.default_rng(0).permutation(len(x))[:SEARCH_ROWS]
-    kernels = [Nystroem(gamma=width / (x.shape[1] * x.var()), n_components=1000, random_state=0).fit(x) for width in WIDTHS]
+    kernels = [Nystroem(gamma=width / (x.shape[1] * x.var()), n_components=LANDMARKS, random_state=0).fit(x) for width in WIDTHS]
     losses = np.zeros((len(WIDTHS), len(PENALTIES)))
     for row, kernel in zip(losses, kernels):
         features, targets = kernel.transform(x[seen]), y[seen]
@@ -127,7 +129,10 @@ def main():
     for name in args.sets.split(","):
         with tempfile.TemporaryDirectory() as folder:
             ours = [args.binary, "fit", *options(name, args.data, Path(folder)), "--lambda", "auto", "--json"]
-            commands = {"nys": [*ours, "--rbf", "auto"]} | ({} if name == "million" else {"nys, linear": ours})
+            commands = {"nys": [*ours, "--rbf", "auto"]}
+            if name != "million":
+                commands[f"nys, {LANDMARKS} landmarks"] = [*commands["nys"], "--landmarks", LANDMARKS]
+                commands["nys, linear"] = ours
             for peer in {"housing": ["Nystroem", "gradient boosting"], "million": []}.get(name, ["Nystroem"]):
                 commands[peer] = [sys.executable, __file__, "--data", args.data, "--sets", name, "--peer", peer, folder]
             for program, command in commands.items():

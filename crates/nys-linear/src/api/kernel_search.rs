@@ -10,7 +10,7 @@ use nys_core::Seed;
 
 use crate::api::config::LinearModelConfig;
 use crate::api::error::Result;
-use crate::api::folds::{FOLD_TOLERANCE, FOLDS, HeldOut, Trial, assign_folds, best_of, without_fold};
+use crate::api::folds::{FOLDS, HeldOut, Trial, assign_folds, best_of, without_fold};
 use crate::problem::labels::Labels;
 use crate::problem::task::Task;
 use crate::solvers::SharedSketch;
@@ -18,6 +18,9 @@ use crate::solvers::sequence::Sequence;
 
 /// The search sees at most about this many rows. With the default budget, it then computes no closeness twice.
 const MOST_ROWS: usize = 20_000;
+/// A fold is fitted to this gap, unless the config's is looser. At a kernel's weak penalties the proof lags far behind
+/// the fit: on a9a and MNIST, a tenth of this moves a held-out loss by under 1%.
+const FOLD_TOLERANCE: f64 = 1e-3;
 /// Widths are compared on as many folds as hold out this many rows.
 const ENOUGH_HELD_OUT: usize = 3000;
 /// The width is halved or doubled at most this often, and only while that lowers the loss by the second figure's share.

@@ -121,7 +121,7 @@ fn balance(problem: &Problem, point: &Point, parts: &mut Parts) {
     for (kept, sums) in balancing_factors(flows, groups).into_iter().zip(sums) {
         let shrink = (1.0 - kept + f64::EPSILON * (problem.rows() as f64).sqrt()).min(1.0);
         parts.mismatch += shrink.powi(2) * sums.quadratic + shrink * sums.linear;
-        parts.residual += shrink * sums.slopes * problem.features().length_bound();
+        parts.residual += shrink * sums.slopes * problem.features().tight_length_bound();
     }
 }
 

@@ -59,9 +59,9 @@ impl Cholesky {
     pub fn times(&self, vectors: &[f64], is_transposed: bool) -> Vec<f64> {
         let size = self.0.nrows();
         let mut products = vec![0.0; vectors.len()];
-        for (vector, product) in vectors.chunks(size).zip(products.chunks_mut(size)) {
-            for at in 0..size {
-                let column = &self.0.col_as_slice(at)[at..];
+        for at in 0..size {
+            let column = &self.0.col_as_slice(at)[at..];
+            for (vector, product) in vectors.chunks(size).zip(products.chunks_mut(size)) {
                 if is_transposed {
                     product[at] = inner(column, &vector[at..]);
                 } else {

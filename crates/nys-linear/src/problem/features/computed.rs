@@ -19,7 +19,7 @@ use super::sweep::Share;
 /// Rows that are computed together. Their distances stay in a core's cache.
 pub(crate) const BLOCK: usize = 32;
 /// No row of features is longer than 1, but for the rounding of its closeness to f32.
-const LONGEST_ROW: f64 = 1.1;
+pub(super) const LONGEST_ROW: f64 = 1.1;
 /// Rough nanoseconds to read an entry that is kept.
 const READING_COST: f64 = 0.25;
 

@@ -9,7 +9,7 @@ use nys_core::internal::threads;
 use nys_optim::Cost;
 
 use super::by_column::{ByColumn, Column};
-use super::computed::Computed;
+use super::computed::{Computed, LONGEST_ROW};
 use super::dense::Dense;
 use super::device::OnDevice;
 use super::row_access::RowAccess;
@@ -212,6 +212,11 @@ impl Features {
     /// A length that no row exceeds.
     pub(crate) fn length_bound(&self) -> f64 {
         self.storage.largest().unwrap_or(f64::INFINITY) * (self.widest_row() as f64).sqrt()
+    }
+
+    /// The same, or less where a row is known to be shorter than its entries allow. Rounding follows the former.
+    pub(crate) fn tight_length_bound(&self) -> f64 {
+        self.as_computed().map_or_else(|| self.length_bound(), |_| LONGEST_ROW)
     }
 
     /// Whether every entry is known to be at most `limit` in size.

@@ -21,7 +21,7 @@ use crate::problem::mean_loss::{ModelWeights, Point, Problem, RowLoss};
 use crate::problem::vectors::add_scaled;
 
 /// The first sample has at least this many rows for each landmark, and takes the time of this many passes. Each has
-/// the third figure times the rows of the last.
+/// the third figure times the draws of the last.
 const FIRST_ROWS_A_LANDMARK: f64 = 3.0;
 const FIRST_SKETCH_PASSES: f64 = 2.0;
 const SAMPLE_GROWTH: f64 = 2.0;
@@ -39,6 +39,8 @@ const JITTERS: [f64; 4] = [1e-14, 1e-12, 1e-9, 1e-5];
 pub(crate) struct Sketch {
     /// The lower triangle of the sum, `[landmarks + 1, landmarks + 1]`. The intercept comes last.
     sum: Option<Mat<f64>>,
+    /// The rows in it.
+    rows: usize,
     /// How many have been made.
     count: u16,
 }
@@ -60,26 +62,34 @@ impl<'a> Falkon<'a> {
         Self { problem, features, seed, sketch, crowding: Vec::new(), factor: None }
     }
 
+    fn inverse(&self) -> Inverse<'_> {
+        Inverse { kernel: &self.features.factor, hessian: self.factor.as_ref() }
+    }
+
     fn row_cost(&self) -> f64 {
         (self.features.columns() as f64).powi(2) / FLOPS
     }
 
-    /// The rows that the next sketch sees.
-    fn samples(&self) -> usize {
-        let rows = self.problem.rows();
-        if self.problem.loss == LinearLoss::LeastSquares && rows as f64 * self.row_cost() <= EXACT_COST {
+    /// The rows of a first sketch.
+    fn first_samples(&self) -> f64 {
+        let rows = self.problem.rows() as f64;
+        if self.problem.loss == LinearLoss::LeastSquares && rows * self.row_cost() <= EXACT_COST {
             return rows;
         }
         let cheap = FIRST_SKETCH_PASSES * self.problem.pass_cost() / self.row_cost();
-        let first = cheap.max(FIRST_ROWS_A_LANDMARK * self.features.columns() as f64);
-        ((first * SAMPLE_GROWTH.powi(self.sketch.borrow().count.into())) as usize).min(rows)
+        cheap.max(FIRST_ROWS_A_LANDMARK * self.features.columns() as f64)
+    }
+
+    /// The draws of the next sketch. It has fewer rows than that where a few hold most of the curvature.
+    fn draws(&self) -> f64 {
+        self.first_samples() * SAMPLE_GROWTH.powi(self.sketch.borrow().count.into())
     }
 
     /// A sample of the rows, each with a weight under which the expected sum is the whole one.
     ///
     /// A row's chance follows its curvature. It is higher where landmarks are few, as such a row alone decides their weights.
     fn sample(&mut self, point: &Point) -> Result<Vec<(usize, f64)>> {
-        let (mut rows, outputs, samples) = (Vec::new(), self.problem.outputs as f64, self.samples());
+        let (mut rows, outputs) = (Vec::new(), self.problem.outputs as f64);
         self.problem.for_each_row(&point.scores, |RowLoss { row, share, hessian_terms, .. }| {
             let curvature = match hessian_terms {
                 [second] => *second,
@@ -89,7 +99,7 @@ impl<'a> Falkon<'a> {
             };
             rows.extend((share * curvature > 0.0).then_some((row, share * curvature)));
         });
-        if rows.len() <= samples {
+        if rows.len() as f64 <= self.first_samples() {
             return Ok(rows);
         }
         if self.crowding.is_empty() {
@@ -98,7 +108,7 @@ impl<'a> Falkon<'a> {
         }
         let importance = |row: usize, curvature: f64| curvature / (1.0 + self.crowding[row].max(0.0));
         let unit =
-            rows.iter().map(|&(row, curvature)| importance(row, curvature)).sum::<f64>() / samples as f64;
+            rows.iter().map(|&(row, curvature)| importance(row, curvature)).sum::<f64>() / self.draws();
         let seed = self.seed.child(self.sketch.borrow().count.into());
         rows.retain_mut(|(row, weight)| {
             let chance = (importance(*row, *weight) / unit).min(1.0);
@@ -109,9 +119,38 @@ impl<'a> Falkon<'a> {
     }
 }
 
+/// The inverse of a sketch with its penalty, for the problem's own weights.
+struct Inverse<'a> {
+    /// The factor of `K`.
+    kernel: &'a Cholesky,
+    /// That of the Hessian in the landmarks' weights, once there is one.
+    hessian: Option<&'a Cholesky>,
+}
+
+impl Inverse<'_> {
+    fn times(&self, vector: ModelWeights) -> ModelWeights {
+        let (Some(hessian), columns) = (self.hessian, self.kernel.lower().nrows()) else { return vector };
+        let ModelWeights { weights, mut intercepts } = vector;
+        let mut weights = self.kernel.times(&weights, false);
+        let entry = |at: usize, output: usize| {
+            if at < columns { weights[output * columns + at] } else { intercepts[output] }
+        };
+        let mut solved = Mat::from_fn(hessian.lower().nrows(), intercepts.len(), entry);
+        hessian.solve(solved.as_mut());
+        for (output, (weights, intercept)) in weights.chunks_mut(columns).zip(&mut intercepts).enumerate() {
+            weights.copy_from_slice(&solved.col_as_slice(output)[..columns]);
+            *intercept = solved.col_as_slice(output).get(columns).copied().unwrap_or(0.0);
+        }
+        let mut result = ModelWeights { weights: self.kernel.times(&weights, true), intercepts };
+        result.centre_outputs();
+        result
+    }
+}
+
 impl Metric for Falkon<'_> {
     fn next_cost(&self) -> f64 {
-        self.samples() as f64 * self.row_cost() + factorising_cost(self.features.columns())
+        let rows = (SAMPLE_GROWTH * self.sketch.borrow().rows as f64).min(self.problem.rows() as f64);
+        rows * self.row_cost() + factorising_cost(self.features.columns())
     }
 
     fn sketch(&mut self, point: &Point) -> Result<()> {
@@ -148,7 +187,7 @@ impl Metric for Falkon<'_> {
                 all_threads(),
             );
         }
-        *sketch = Sketch { sum: Some(sum), count: sketch.count.saturating_add(1) };
+        *sketch = Sketch { sum: Some(sum), rows: rows.len(), count: sketch.count.saturating_add(1) };
         Ok(())
     }
 
@@ -172,21 +211,14 @@ impl Metric for Falkon<'_> {
     }
 
     fn apply(&self, vector: ModelWeights) -> Result<ModelWeights> {
-        let (Some(factor), columns) = (&self.factor, self.features.columns()) else { return Ok(vector) };
-        let ModelWeights { weights, mut intercepts } = vector;
-        let mut weights = self.features.factor.times(&weights, false);
-        let entry = |at: usize, output: usize| {
-            if at < columns { weights[output * columns + at] } else { intercepts[output] }
-        };
-        let mut solved = Mat::from_fn(factor.lower().nrows(), intercepts.len(), entry);
-        factor.solve(solved.as_mut());
-        for (output, (weights, intercept)) in weights.chunks_mut(columns).zip(&mut intercepts).enumerate() {
-            weights.copy_from_slice(&solved.col_as_slice(output)[..columns]);
-            *intercept = solved.col_as_slice(output).get(columns).copied().unwrap_or(0.0);
-        }
-        let mut result = ModelWeights { weights: self.features.factor.times(&weights, true), intercepts };
-        result.centre_outputs();
-        Ok(result)
+        Ok(self.inverse().times(vector))
+    }
+
+    /// Each is a few passes through large triangles, which one thread makes.
+    fn apply_to_both(&self, mut vectors: [ModelWeights; 2]) -> Result<[ModelWeights; 2]> {
+        let inverse = self.inverse();
+        threads::for_each(vectors.iter_mut(), |vector| *vector = inverse.times(vector.clone()));
+        Ok(vectors)
     }
 
     fn rank(&self) -> usize {

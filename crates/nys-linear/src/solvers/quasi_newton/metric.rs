@@ -18,6 +18,11 @@ pub(in crate::solvers) trait Metric {
     /// The inverse times `vector`.
     fn apply(&self, vector: ModelWeights) -> Result<ModelWeights>;
 
+    /// The inverse times each of two vectors.
+    fn apply_to_both(&self, [first, second]: [ModelWeights; 2]) -> Result<[ModelWeights; 2]> {
+        Ok([self.apply(first)?, self.apply(second)?])
+    }
+
     fn rank(&self) -> usize;
 }
 

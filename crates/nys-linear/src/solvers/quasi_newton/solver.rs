@@ -125,11 +125,10 @@ impl<'a> QuasiNewton<'a> {
                 pairs.push((step, change, curvature, share));
             }
         }
-        direction = self.metric.apply(direction)?;
+        let Some((_, change, curvature, _)) = pairs.first() else { return self.metric.apply(direction) };
         // The newest step shows how far the curvature has moved from the sketch's.
-        if let Some((_, change, curvature, _)) = pairs.first() {
-            direction = direction.scaled(curvature / change.inner(&self.metric.apply(change.clone())?));
-        }
+        let [unscaled, expected_step] = self.metric.apply_to_both([direction, change.clone()])?;
+        direction = unscaled.scaled(curvature / change.inner(&expected_step));
         for (step, change, curvature, share) in pairs.iter().rev() {
             direction.add_scaled(step, share - change.inner(&direction) / curvature);
         }
