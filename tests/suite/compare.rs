@@ -117,6 +117,32 @@ fn a_difference_that_seeds_could_undo_is_called_so() {
 }
 
 #[test]
+fn a_longer_run_that_ends_higher_gets_a_lower_rate() {
+    // NysKron's best rate halves from 500 steps to 707, and it needs 650.
+    let train = |optim, rate: f64, steps: usize, _| match index_of(optim) {
+        0 => 2.0 + (rate / 0.01).log2().powi(2),
+        _ => 1.0 + 650.0 / steps as f64 + (rate / 0.02 * (steps as f64 / 500.0).powi(2)).log2().powi(2),
+    };
+    let found = usual().run(train).unwrap();
+    let kron = &found.standings[1];
+    assert_eq!(kron.rate, Some(0.01), "{found}");
+    assert!((650..=670).contains(&kron.steps.unwrap()), "{found}");
+}
+
+#[test]
+fn an_optimizer_that_comes_within_the_seeds_and_then_overfits_has_not_clearly_lost() {
+    for (at_half, exceeds) in [(2.01, false), (2.1, true)] {
+        let train = |optim, rate: f64, steps: usize, seed: u64| {
+            let least = if index_of(optim) == 0 { 2.0 } else { at_half + (steps as f64 / 500.0).ln() };
+            least + (rate / 0.01).log2().powi(2) + 0.01 * (seed as f64 - 1.0)
+        };
+        let found = usual().run(train).unwrap();
+        let kron = &found.standings[1];
+        assert_eq!((kron.steps, kron.exceeds_seeds, found.is_complete), (None, exceeds, true), "{found}");
+    }
+}
+
+#[test]
 fn a_rival_is_tuned_alike() {
     let make = || usual().with_rival("SGD", || SgdConfig::new().init()).with_runs(40);
     let found = world(600.0, 1e-3).compare([1.0, 1.0, 0.5], make);

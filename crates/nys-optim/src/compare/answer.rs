@@ -43,16 +43,18 @@ pub struct Standing {
     pub time_saved: Option<f64>,
     /// Whether the difference from AdamW is larger than the difference between seeds.
     pub exceeds_seeds: bool,
-    /// Its runs at that rate, in the order that they were made.
+    /// Its runs of each length, in the order that they were made.
     pub rungs: Vec<Rung>,
 }
 
-/// Runs of one length, over three seeds. A run that diverged or failed has an infinite loss.
+/// Runs of one length and rate, over three seeds. A run that diverged or failed has an infinite loss.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Rung {
     /// The length of each run.
     pub steps: usize,
+    /// Its peak rate.
+    pub rate: f64,
     /// The lowest loss.
     pub lowest: f64,
     /// The median loss.
@@ -85,6 +87,7 @@ impl Rung {
         let (losses, middle) = (sorted(Run::score), runs.len() / 2);
         Self {
             steps: runs[0].steps,
+            rate: runs[0].rate,
             lowest: losses[0],
             median: losses[middle],
             highest: losses[runs.len() - 1],

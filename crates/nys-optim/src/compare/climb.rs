@@ -4,10 +4,9 @@ use super::answer::{Rung, Standing};
 use super::runner::{Contender, Runner, Spent};
 use super::search::{FIRST_RUNG, LOWEST_RUNG, Ladder, steps_at};
 
-/// One optimizer's runs of several lengths, at its tuned rate.
+/// One optimizer's runs of several lengths.
 pub(super) struct Climb {
     ladder: Ladder,
-    rate: f64,
     rungs: Vec<Rung>,
 }
 
@@ -59,17 +58,19 @@ impl Climb {
     ) -> Result<Self, Spent> {
         let first = if adamw.is_some() { FIRST_RUNG } else { 0 };
         let steps = steps_at(whole, first);
-        let rate = runner.tune(contender, adamw.map_or(rate, |adamw| adamw.rate), steps)?;
+        let rate = runner.tune(contender, adamw.map_or(rate, |adamw| adamw.first_rung().rate), steps)?;
         let rung = runner.measure(contender, rate, steps)?;
         let mut ladder = Ladder::new(adamw.map_or(rung, Climb::first_rung).median, first, 0..=LOWEST_RUNG);
         ladder.push(rung.median);
-        Ok(Self { ladder, rate, rungs: vec![rung] })
+        Ok(Self { ladder, rungs: vec![rung] })
     }
 
     /// Measures the next rung, if there is one and the budget allows it. Returns whether it did.
     fn advance(&mut self, runner: &mut Runner, contender: &Contender, whole: usize) -> bool {
         let Some(next) = self.ladder.next_rung() else { return false };
-        let Ok(rung) = runner.measure(contender, self.rate, steps_at(whole, next)) else { return false };
+        let steps = steps_at(whole, next);
+        let Ok(rate) = runner.next_rate(contender, self.last_rung(), steps) else { return false };
+        let Ok(rung) = runner.measure(contender, rate, steps) else { return false };
         self.ladder.push(rung.median);
         self.rungs.push(rung);
         true
@@ -77,6 +78,10 @@ impl Climb {
 
     pub fn first_rung(&self) -> Rung {
         self.rungs[0]
+    }
+
+    fn last_rung(&self) -> Rung {
+        self.rungs[self.rungs.len() - 1]
     }
 
     fn cost(&self, of: impl Fn(&Rung) -> f64) -> Option<f64> {
@@ -89,7 +94,8 @@ impl Climb {
         let saved = seconds.zip(adamw_seconds).map(|(own, adamw)| 1.0 - own / adamw.max(f64::MIN_POSITIVE));
         Standing {
             optimizer: name.into(),
-            rate: Some(self.rate).filter(|_| self.rungs.iter().any(|rung| rung.lowest.is_finite())),
+            rate: Some(self.last_rung().rate)
+                .filter(|_| self.rungs.iter().any(|rung| rung.lowest.is_finite())),
             steps: steps.map(|steps| steps.ceil() as usize),
             seconds,
             time_saved: saved,
@@ -100,9 +106,10 @@ impl Climb {
 
     /// Whether the share of time `saved`, or lost, is more than other seeds could undo.
     fn exceeds_seeds(&self, target: Rung, saved: Option<f64>) -> bool {
-        let last = self.rungs[self.rungs.len() - 1];
+        let last = self.last_rung();
         let Some(saved) = saved.filter(|&saved| saved != 0.0) else {
-            return saved.is_none() && last.steps == target.steps && last.lowest > target.highest;
+            let is_always_above = self.rungs.iter().all(|rung| rung.lowest > target.highest);
+            return saved.is_none() && last.steps == target.steps && is_always_above;
         };
         let before = self.rungs[self.rungs.len().saturating_sub(2)];
         if !self.ladder.has_crossed() || !before.median.max(last.median).is_finite() {

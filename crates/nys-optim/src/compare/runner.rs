@@ -58,6 +58,18 @@ impl Runner<'_> {
         tune_rate(rate, |rate| Ok(self.run(contender, rate, steps, 0)?.score()))
     }
 
+    /// The rate for runs of `steps`, after those of the `last` rung. A longer run that ends higher has overfitted or
+    /// lost its way, so half the rate is tried for it.
+    pub fn next_rate(&mut self, contender: &Contender, last: Rung, steps: usize) -> Result<f64, Spent> {
+        if steps <= last.steps {
+            return Ok(last.rate);
+        }
+        let mut loss = |rate, steps| Ok(self.run(contender, rate, steps, 0)?.score());
+        let (shorter, longer) = (loss(last.rate, last.steps)?, loss(last.rate, steps)?);
+        let half_helps = longer > shorter && loss(last.rate / 2.0, steps)? < longer;
+        Ok(if half_helps { last.rate / 2.0 } else { last.rate })
+    }
+
     /// Runs every seed, or none if the budget would not last.
     pub fn measure(&mut self, contender: &Contender, rate: f64, steps: usize) -> Result<Rung, Spent> {
         let missing = (0..SEEDS).filter(|&seed| self.known(contender, rate, steps, seed).is_none()).count();
