@@ -46,12 +46,23 @@ fn counts(config: NysKronConfig, shape: [usize; 2], stride: usize, dtype: DType)
     counts
 }
 
+/// CubeCL falls back to WGSL if a driver lacks something. The other tests would then show nothing of SPIR-V.
+#[cfg(feature = "vulkan")]
+#[test]
+fn the_feature_vulkan_compiles_to_spir_v() {
+    let device = gpu();
+    let burn::backend::DispatchDevice::Cube(device) = device.as_dispatch() else { panic!("{device:?}") };
+    assert_eq!(device.client().name(), "wgpu<spirv>");
+}
+
 #[test]
 fn a_large_matrix_keeps_to_its_budgets() {
     alone(|| {
         for shape in [[768, 3072], [3072, 768]] {
             let found = counts(NysKronConfig::new(), shape, 1, DType::F32);
             assert!(found.launches <= 8.0 && found.passes <= 13.0 && found.loads <= 30.0, "{found:?}");
+            // One step in four also turns the tracked directions.
+            assert!(found.most_launches <= 10, "{found:?}");
             // It must at least read the gradient, and read and write the weights and the momentum.
             assert!(found.passes > 5.0 && found.loads > 3.0, "{found:?}");
         }

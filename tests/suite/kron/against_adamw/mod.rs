@@ -270,6 +270,7 @@ fn an_exact_quadratic_stays_near_its_optimum_at_a_constant_rate() {
         worst.sort_by(f64::total_cmp);
         worst
     });
+    println!("NysKron: {kron:?}\nAdamW: {adamw:?}");
     // NysKron's worst is a rare burst, whose height any change of rounding moves tenfold.
     assert!(kron[4] <= 10.0 * adamw[4] && kron[8] <= 100.0 * adamw[8], "{kron:?}, {adamw:?}");
 }
