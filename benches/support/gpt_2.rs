@@ -45,4 +45,8 @@ pub fn train(mut optim: ModuleOptimizer, table_stride: usize, dtype: DType, devi
         model = optim.step(1e-3, model, grads);
         device.sync().expect("the device runs the step");
     }
+    // A GPU reports a step that failed only when its result is read.
+    for weights in model {
+        weights.val().narrow(0, 0, 1).try_into_data().expect("every step has run");
+    }
 }

@@ -103,6 +103,27 @@ fn padded_weights_and_permuted_gradients_are_not_copied() {
     });
 }
 
+/// In f32, GPT-2's table of tokens would pass the largest buffer of software Vulkan.
+#[test]
+fn a_first_step_in_half_precision_needs_no_room_for_f32() {
+    const SHAPE: [usize; 2] = [50_257, 768];
+    const RATE: f64 = 0.125;
+    alone(|| {
+        let filled = |value: f32| {
+            let entry = TensorData::from([value]).convert_dtype(DType::BF16);
+            let bytes = entry.as_bytes().repeat(SHAPE[0] * SHAPE[1]);
+            let data = TensorData::from_bytes_vec(bytes, SHAPE, DType::BF16);
+            Tensor::<2>::from_data(data, (&gpu(), DType::BF16))
+        };
+        let optim = NysKronConfig::new().build().unwrap();
+        let weights = optim.step(RATE, filled(0.0), filled(1.0), None).0.into_data();
+        let last_row = weights.as_bytes().rchunks(SHAPE[1] * DType::BF16.size()).next().unwrap();
+        let last_row = TensorData::from_bytes_vec(last_row.to_vec(), [SHAPE[1]], DType::BF16);
+        let found: Vec<f64> = last_row.iter().collect();
+        assert_near(&found, &[-RATE; SHAPE[1]], 0.01, "Adam's first step");
+    });
+}
+
 #[test]
 fn the_whole_model_waits_once_in_a_refresh_interval() {
     alone(|| {

@@ -81,8 +81,10 @@ impl Job {
     ) -> Option<Self> {
         let dims = [graph.matrices, graph.shape[0], graph.shape[1]];
         let program = program(graph)?;
+        // A tensor that is only read needs no room. A first step's sums are one f32 zero that stands for all.
+        let mut written = buffers.iter().filter(|buffer| buffer.is_written);
         let fits = program.launches.iter().all(|launch| limits.allow_launch(launch, dims[0]))
-            && buffers.iter().all(|buffer| limits.allow_tensor(dims.iter().product(), buffer.dtype.size()))
+            && written.all(|buffer| limits.allow_tensor(dims.iter().product(), buffer.dtype.size()))
             && limits.allow_tensor(program.board_length * LANES, size_of::<f32>());
         let orders = Orders { program, numbers, dims, pack_length: pack_length.next_multiple_of(ALIGNMENT) };
         fits.then_some(Self { orders, buffers, pieces })
