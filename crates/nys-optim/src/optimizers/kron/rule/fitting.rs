@@ -47,7 +47,10 @@ pub(super) fn fit<M: Machine>(
     let (is_matrix, has_peaks) = (plan.role == Role::Matrix, plan.peaks_kept.is_some());
     match (&extras.squares, stages.as_deref()) {
         (Some(squares), None) if is_matrix => {
-            *stages = Some(Box::new(first_stages(machine, plan, &core.momentum, squares)))
+            let sums = sum_up(machine, &core.momentum, squares);
+            // Their room is then free for the work that follows.
+            extras.squares.take_if(|_| !has_peaks);
+            *stages = Some(Box::new(first_stages(machine, plan, &core.momentum, sums)));
         }
         (None, Some(Stages { whole_short, whole_long, .. })) if !is_matrix || has_peaks => {
             // The plan counts this step's gradient, which is not yet in the sums.
@@ -72,16 +75,17 @@ fn sketch_shape(plan: &Plan, sides: Sides) -> [usize; 2] {
     [plan.rank.unwrap_or(SKETCH_RANK).min(sides.short_length), sides.short_length]
 }
 
-/// The stages that follow from Adam's sums.
-///
-/// The momentum stands in for the past gradients, scaled to their energy. After one step, that is exact.
-fn first_stages<M: Machine>(
-    machine: &M,
-    plan: &Plan,
-    momentum: &M::Matrix,
-    squares: &M::Matrix,
-) -> Stages<M::Matrix> {
-    let sides = Sides::of(machine.shape(momentum));
+/// All that the first stages need of Adam's squares.
+struct Sums<T> {
+    /// The sum of all, `[1, 1]`.
+    wanted: T,
+    /// The momentum's squared norm, `[1, 1]`.
+    found: T,
+    /// The squares' margins, along the short side and the long.
+    margins: [T; 2],
+}
+
+fn sum_up<M: Machine>(machine: &M, momentum: &M::Matrix, squares: &M::Matrix) -> Sums<M::Matrix> {
     let [wanted, found] = machine.sweep(
         [],
         [Of(squares), Of(momentum)],
@@ -89,6 +93,21 @@ fn first_stages<M: Machine>(
         #[inline(always)]
         |[], [square, momentum]| ([], [square, momentum.square()]),
     );
+    let margins = margins::of_squares(machine, Sides::of(machine.shape(squares)), squares);
+    Sums { wanted, found, margins }
+}
+
+/// The stages that follow from Adam's sums.
+///
+/// The momentum stands in for the past gradients, scaled to their energy. After one step, that is exact.
+fn first_stages<M: Machine>(
+    machine: &M,
+    plan: &Plan,
+    momentum: &M::Matrix,
+    sums: Sums<M::Matrix>,
+) -> Stages<M::Matrix> {
+    let Sums { wanted, found, margins: [whole_short, whole_long] } = sums;
+    let sides = Sides::of(machine.shape(momentum));
     let mut sample = momentum.clone();
     machine.update(
         &mut sample,
@@ -98,7 +117,6 @@ fn first_stages<M: Machine>(
     );
 
     let rank = TRACKED_RANK.min(sides.short_length);
-    let [whole_short, whole_long] = margins::of_squares(machine, sides, squares);
     let first_vectors = random_basis(machine, plan.seed.child(1), sketch_shape(plan, sides));
     let mut stages = Stages {
         usual_energy: wanted,

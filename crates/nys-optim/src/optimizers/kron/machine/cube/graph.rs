@@ -95,6 +95,13 @@ pub(super) enum Access {
     All,
 }
 
+impl Graph {
+    /// The matrices that have been in `home` so far.
+    pub fn values_in(&self, home: Home) -> impl Iterator<Item = Id> {
+        (0..self.values.len()).filter(move |&id| self.values[id].home == home)
+    }
+}
+
 impl Operation {
     pub fn inputs(&self) -> Vec<(Id, Access)> {
         match self.work {

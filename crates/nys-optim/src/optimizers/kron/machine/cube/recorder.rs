@@ -1,7 +1,8 @@
 //! The machine that notes a step's operations down, to be run later.
 
 use std::cell::RefCell;
-use std::rc::Rc;
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
 
 use burn::tensor::{DType, Device, Tensor, TensorData};
 
@@ -33,6 +34,8 @@ pub(in crate::optimizers::kron) struct Recorder {
     graph: RefCell<Graph>,
     notes: Notes,
     buffers: RefCell<Vec<Buffer<Primitive>>>,
+    /// The newest matrix in each buffer.
+    tenants: RefCell<BTreeMap<usize, Weak<Id>>>,
     /// One after the other, these are the old pack.
     pieces: RefCell<Vec<Tensor<1>>>,
     new_pack_length: RefCell<usize>,
@@ -51,6 +54,7 @@ impl Recorder {
             graph: RefCell::new(Graph { matrices, shape: [rows, columns], ..Graph::default() }),
             notes: Notes::default(),
             buffers: RefCell::default(),
+            tenants: RefCell::default(),
             pieces: RefCell::default(),
             new_pack_length: RefCell::default(),
         })
@@ -181,7 +185,11 @@ impl Recorder {
     fn add(&self, shape: [usize; 2], home: Home) -> Matrix {
         let values = &mut self.graph.borrow_mut().values;
         values.push(Value { shape, home });
-        Matrix { id: Rc::new(values.len() - 1), gate: None }
+        let id = Rc::new(values.len() - 1);
+        if let Home::Buffer(index) = home {
+            self.tenants.borrow_mut().insert(index, Rc::downgrade(&id));
+        }
+        Matrix { id, gate: None }
     }
 
     fn add_buffer(&self, tensor: Option<Primitive>, dtype: DType, is_written: bool) -> Home {
@@ -222,14 +230,31 @@ impl Recorder {
         result
     }
 
-    /// The matrix that takes the place of `old`. If it takes its buffer too, `old` joins `replaced`.
+    /// A buffer of the step's own precision, whose matrix the rule has dropped.
+    ///
+    /// A matrix that one workgroup holds needs none, as [`finish`](Self::finish) moves its scratch to the board.
+    fn vacant_buffer(&self) -> Option<Home> {
+        if fits_one_workgroup(self.graph.borrow().shape) {
+            return None;
+        }
+        let (buffers, tenants) = (self.buffers.borrow(), self.tenants.borrow());
+        let is_vacant = |(index, tenant): &(&usize, &Weak<Id>)| {
+            let Buffer { dtype, is_written, is_kept, .. } = buffers[**index];
+            tenant.strong_count() == 0 && dtype == self.dtype && is_written && !is_kept
+        };
+        tenants.iter().find(is_vacant).map(|(&index, _)| Home::Buffer(index))
+    }
+
+    /// The matrix that takes the place of `old`. Those that it writes over join `replaced`.
     fn successor(&self, old: &Matrix, replaced: &mut Vec<Id>) -> Matrix {
         let Value { shape, home } = self.value(old);
         let Home::Buffer(index) = home else { return self.add(shape, Home::Board) };
-        if Rc::strong_count(&old.id) > 1 || !self.buffers.borrow()[index].is_written {
-            return self.add(shape, self.add_buffer(None, self.dtype, true));
+        if Rc::strong_count(&old.id) == 1 && self.buffers.borrow()[index].is_written {
+            replaced.push(*old.id);
+            return self.add(shape, home);
         }
-        replaced.push(*old.id);
+        let home = self.vacant_buffer().unwrap_or_else(|| self.add_buffer(None, self.dtype, true));
+        replaced.extend(self.graph.borrow().values_in(home));
         self.add(shape, home)
     }
 }
