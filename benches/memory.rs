@@ -144,7 +144,12 @@ fn linear_fits(device: &Device) -> bool {
             let start = Instant::now();
             (peak(|| LinearModelConfig::new().fit(&data, device).unwrap()), start.elapsed().as_secs_f64())
         };
-        let (bytes, seconds) = (0..5).map(|_| fit()).min_by(|a, b| a.1.total_cmp(&b.1)).unwrap();
+        let (all_bytes, all_seconds): (Vec<f64>, Vec<f64>) = (0..5).map(|_| fit()).unzip();
+        // A thread's first product makes faer reserve a workspace, which it keeps. The least peak leaves that out.
+        let [bytes, seconds] =
+            [&all_bytes, &all_seconds].map(|all| all.iter().copied().fold(f64::INFINITY, f64::min));
+        let reserved_once: f64 = all_bytes.iter().map(|each| each - bytes).sum();
+        println!("linear fit: {:.0} MB reserved once, in five fits of {rows} rows", reserved_once / 1e6);
         let held = (4 * rows * COLUMNS) as f64;
         (bytes + held, (bytes + held) / held, seconds)
     });
