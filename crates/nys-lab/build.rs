@@ -18,7 +18,7 @@ const TASKS: [&str; 10] = [
     "../nys-pretrained/src",
 ];
 /// What NysKron's runs depend on besides.
-const NYS_KRON: [&str; 2] = ["../nys-core/src", "../nys-optim/src"];
+const NYS_KRON: [&str; 3] = ["../nys-core/src", "../nys-kernels/src", "../nys-optim/src"];
 /// Names the version of Burn, and of every other crate.
 const LOCK_FILE: &str = "../../Cargo.lock";
 

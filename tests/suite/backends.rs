@@ -9,6 +9,7 @@ use nys_lab::backend::Backend;
 use nys_linear::{Dataset, Features, LinearLoss, LinearModelConfig};
 use nys_optim::{Error, NysKronConfig, NysSgdConfig, Objective, Seed, Space};
 
+use crate::kron::ranks;
 use crate::learner::{Item, Plan, items, launch, load, sgd, shards_match_the_joined_batch};
 use crate::support::dense::{Problem, from_rows, upload};
 use crate::support::net::*;
@@ -74,20 +75,22 @@ fn very_long_sides_agree_across_backends() {
     let [flex, wgpu] = [0, 2].map(|backend| {
         let device = devices()[backend].clone().inner();
         let random = |seed| {
-            let values: Vec<f64> = Seed::new(seed).normals().take(2 * LONG).collect();
-            upload(&from_rows(&values, 2), DType::F32, &device)
+            let values: Vec<f64> = Seed::new(seed).normals().take(3 * LONG).collect();
+            upload(&from_rows(&values, 3), DType::F32, &device)
         };
         let kron = NysKronConfig::new().with_rank(4).build().unwrap();
-        let (weights, _) = (0..3).fold((random(0).zeros_like(), None), |(weights, state), _| {
-            kron.step(1.0, weights, random(0) + random(1) * 0.5, state)
+        let (weights, state) = (0..3).fold((random(0).zeros_like(), None), |(weights, state), step| {
+            kron.step(1.0, weights, random(0) * 0.5 + random(1 + step), state)
         });
+        // With two columns it would be a vector, and take Adam's step.
+        assert_eq!(state.as_ref().and_then(ranks), Some([3, 3]));
         let labels = host(random(0).narrow(1, 0, 1) * 3.0);
         let data = Dataset::new(Features::from_tensor(random(0)).unwrap(), labels).unwrap();
         let objective =
             LinearModelConfig::new().with_loss(LinearLoss::LeastSquares).objective(&data, &device).unwrap();
         let gradient = objective.full_gradient(&objective.space().zeros(), Seed::new(0)).unwrap().gradient;
         // The columns have unit variance and are independent.
-        assert_near(&host(gradient), &[-3.0, 0.0], 2e-2, backend);
+        assert_near(&host(gradient), &[-3.0, 0.0, 0.0], 2e-2, backend);
         host(weights)
     });
     assert_near(&wgpu, &flex, 2e-2, "NysKron");

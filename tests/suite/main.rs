@@ -13,6 +13,7 @@ mod conformance;
 mod curvature;
 mod everyday;
 mod guide;
+mod kernels;
 mod kron;
 mod labelled_lines;
 mod learner;

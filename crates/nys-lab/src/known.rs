@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use nys_linear::{Dataset, LinearModelConfig};
 use serde::Deserialize;
 
-use crate::data::read_linear;
+use nys_cli::data::read_linear;
 
 /// A binary task, and where a data folder keeps it.
 #[derive(Debug, Clone, Copy)]

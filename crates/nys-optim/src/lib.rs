@@ -39,7 +39,7 @@ mod table;
 // For the benchmark of the GPU's kernels. It is no part of the API.
 #[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
 #[doc(hidden)]
-pub mod traffic;
+pub use nys_kernels::traffic;
 
 #[doc(hidden)]
 pub use compare::search;
@@ -49,10 +49,12 @@ pub use gradients::non_finite_gradients;
 pub use learner::{builder::NysLearner, model::NysModel};
 pub use module::{batches::Batches, curvature::ModuleCurvature, loss::Loss};
 pub use nys_core::{Curvature, DenseCurvature, Error, Result, Seed, Sketch, SketchConfig, Space, TestMatrix};
+pub use optimizers::kron::config::NysKronConfig;
+pub use optimizers::kron::optimizer::NysKron;
 #[cfg(feature = "train")]
-pub use optimizers::kron::NysKronMetric;
-pub use optimizers::kron::{NysKron, NysKronConfig, NysKronState};
-pub use optimizers::kron::{NysKronReport, ParameterKind, ParameterReport, StepFigures};
+pub use optimizers::kron::report::metric::NysKronMetric;
+pub use optimizers::kron::report::{NysKronReport, ParameterKind, ParameterReport, StepFigures};
+pub use optimizers::kron::state::{NysKronState, StepPath};
 pub use optimizers::newton_cg::{NysNewtonCg, NysNewtonCgConfig};
 pub use optimizers::preconditioner::{NysPreconditioner, NysPreconditionerConfig};
 pub use optimizers::sgd::{NysSgd, NysSgdConfig};

@@ -5,7 +5,7 @@ use burn::optim::AdamWConfig;
 use burn::tensor::TensorData;
 use nys_optim::{Error, NysKronConfig};
 
-use super::{LR, config, grads, restored, structured, updates};
+use super::{LR, config, fields, grads, restored, structured, updates};
 use crate::records::{data, fixtures};
 use crate::support::device;
 use crate::support::net::{Net, floats};
@@ -62,14 +62,18 @@ fn no_changed_byte_causes_a_panic() {
 #[test]
 fn numbers_that_would_spoil_the_weights_are_refused() {
     let (_, state) = updates(&config().with_amsgrad(true), (0..3).map(structured));
+    let signed = ["momentum", "directions", "test_vectors", "first_vectors"];
+    let names = fields(&state).into_keys().collect::<Vec<_>>();
+    assert!(names.iter().any(|name| name == "energies"));
     for (spoilt, value) in
-        [("momentum", f32::NAN), ("directions", f32::INFINITY), ("peaks", -1.0), ("rest_long", -1.0)]
+        names.iter().flat_map(|name| [f32::NAN, f32::INFINITY, -1.0].map(|value| (name, value)))
     {
         let spoil = |name: &str, data: &mut TensorData| {
             if name == spoilt {
                 *data = TensorData::full(data.shape().clone(), value);
             }
         };
-        assert!(restored(&state, &device().inner(), spoil).is_none(), "{spoilt}");
+        let is_harmless = value.is_finite() && signed.contains(&spoilt.as_str());
+        assert_eq!(restored(&state, &device().inner(), spoil).is_some(), is_harmless, "{spoilt}: {value}");
     }
 }

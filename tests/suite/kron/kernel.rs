@@ -3,9 +3,9 @@
 
 use burn::optim::Optimizer;
 use burn::tensor::{DType, Device, Tensor, TensorData};
-use nys_optim::{NysKronConfig, Space};
+use nys_optim::{NysKronConfig, Space, StepPath};
 
-use super::{config, ranks};
+use super::{config, kernels, path, ranks};
 use crate::support::{alone, assert_near, device, host, normals, storing_device, wide_device};
 
 /// What gradients are like. All have a few large directions. One has a NaN, and one an infinity.
@@ -26,6 +26,8 @@ struct Case {
     shape: [usize; 3],
     gradients: Gradients,
     steps: u64,
+    /// What must run it, unless it is in f64.
+    path: StepPath,
 }
 
 /// What a run ends with.
@@ -43,7 +45,7 @@ fn coarse(seed: u64, count: usize) -> Vec<f64> {
 
 impl Case {
     fn new(config: NysKronConfig, shape: [usize; 3], gradients: Gradients) -> Self {
-        Self { config, shape, gradients, steps: 14 }
+        Self { config, shape, gradients, steps: 14, path: kernels() }
     }
 
     fn gradient(&self, step: u64) -> Vec<f64> {
@@ -94,6 +96,8 @@ impl Case {
                 optim.step(0.1, weights, grad, state)
             };
         }
+        let expected = if dtype == DType::F64 { StepPath::TensorOperations } else { self.path };
+        assert_eq!(state.as_ref().map(path), Some(expected), "{self:?}");
         let change =
             host(weights).into_iter().zip(host(start)).map(|(after, before)| after - before).collect();
         Outcome { change, ranks: ranks(&state.unwrap()), ignored: optim.ignored_gradients() }
@@ -144,8 +148,19 @@ fn the_kernel_equals_the_tensor_operations() {
 /// On a GPU, its sketch has no room in shared memory. So it takes tensor operations between a vector's kernels.
 #[test]
 fn a_matrix_of_too_high_a_rank_for_the_kernels_is_stepped_all_the_same() {
-    let case = Case { steps: 5, ..Case::new(config().with_rank(130), [1, 130, 140], Gradients::Dense) };
+    let path = if kernels() == StepPath::GpuKernels { StepPath::TensorOperations } else { kernels() };
+    let case = Case { steps: 5, path, ..Case::new(config().with_rank(130), [1, 130, 140], Gradients::Dense) };
     assert_eq!(case.check(DType::F16, &storing_device()), Some([8, 130]));
+}
+
+#[test]
+fn an_f32_matrix_of_several_workgroups_equals_the_tensor_operations() {
+    for config in [config(), config().with_beta_2(0.5).with_amsgrad(true)] {
+        assert_eq!(
+            Case::new(config, [1, 150, 203], Gradients::Dense).check(DType::F32, &device()),
+            Some([8, 16])
+        );
+    }
 }
 
 #[test]
@@ -180,7 +195,11 @@ fn long_shapes_equal_the_tensor_operations() {
 
 #[test]
 fn a_result_does_not_depend_on_the_number_of_threads() {
-    let case = Case { steps: 6, ..Case::new(with_options(), [1, 600, 240], Gradients::Dense) };
+    let case = Case {
+        steps: 6,
+        path: StepPath::CpuKernels,
+        ..Case::new(with_options(), [1, 600, 240], Gradients::Dense)
+    };
     let [one, three] = [1, 3].map(|threads| {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
         pool.install(|| case.run(DType::F32, &wide_device()))

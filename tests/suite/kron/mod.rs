@@ -25,10 +25,11 @@ use burn::optim::{
 };
 use burn::optim::{RecordState, StateSink, StateSource};
 use burn::tensor::{DType, Device, Tensor, TensorData};
-use nys_optim::{NysKronConfig, NysKronState};
+use nys_kernels::Path;
+use nys_optim::{NysKronConfig, NysKronState, StepPath};
 
 use crate::support::net::*;
-use crate::support::{assert_near, device, distance, half_device, host, normals};
+use crate::support::{assert_near, device, distance, half_device, host, kernel_path, normals};
 
 const LR: f64 = 0.01;
 
@@ -150,10 +151,23 @@ fn state_size(state: &NysKronState) -> usize {
 }
 
 /// The numbers of tracked directions and of test vectors, or `None` for a vector or a table.
-fn ranks(state: &NysKronState) -> Option<[usize; 2]> {
+pub fn ranks(state: &NysKronState) -> Option<[usize; 2]> {
     let fields = fields(state);
     let rank = |name: &str| fields.get(name).map(|basis| basis.shape()[1]);
     Some([rank("directions")?, rank("test_vectors")?])
+}
+
+/// What ran the last step.
+pub fn path(state: &NysKronState) -> StepPath {
+    let mut sink = StateSink::default();
+    state.state_flatten("", &mut sink);
+    let (_, index) = sink.scalars.into_iter().find(|(name, _)| name == "last_path").unwrap();
+    [StepPath::CpuKernels, StepPath::GpuKernels, StepPath::TensorOperations][usize::try_from(index).unwrap()]
+}
+
+/// NysKron's name for the kernels of the device under test.
+fn kernels() -> StepPath {
+    if kernel_path() == Path::GpuKernels { StepPath::GpuKernels } else { StepPath::CpuKernels }
 }
 
 /// The bytes of state for each weight of a matrix in f32, where AdamW has 8.

@@ -4,9 +4,9 @@ use burn::module::{Module, Param, ParamGroup};
 use burn::optim::{GradientsParams, ModuleOptimizer, SgdConfig};
 use burn::tensor::{DType, Tensor};
 use nys_core::internal::host::reads;
-use nys_optim::{NysKronReport, ParameterKind, non_finite_gradients};
+use nys_optim::{NysKronReport, ParameterKind, StepPath, non_finite_gradients};
 
-use super::{LR, config, random, rms, structured, updates};
+use super::{LR, cast, config, kernels, random, rms, structured, updates};
 use crate::support::{assert_near, host, wide_device};
 
 #[derive(Module, Debug)]
@@ -159,5 +159,33 @@ fn a_gradient_whose_squares_overflow_is_logged_as_that() {
             drop(updates(&config(), (0..2).map(|step| structured(step) * 1e25)))
         });
         assert!(!lines.is_empty() && lines.iter().all(|line| line.contains("squares overflow")), "{lines:?}");
+    });
+}
+
+#[test]
+fn each_parameters_path_is_reported_and_a_fallback_is_logged_once() {
+    crate::support::alone(|| {
+        let wide = |seed| {
+            Param::from_tensor(Tensor::<2>::from_data(random(seed, [6, 5]).into_data(), &wide_device()))
+        };
+        let mut model = cast(vec![wide(0), wide(1)], DType::F64);
+        model.push(Param::from_tensor(random(2, [6, 5]).autodiff()));
+        let mut optim = config().init();
+        let lines = crate::support::warnings_of(|| {
+            for _ in 0..3 {
+                let mut grads = GradientsParams::new();
+                model.iter().for_each(|param| grads.register(param.id, param.val().inner()));
+                model = optim.step(LR, model.clone(), grads);
+            }
+        });
+        assert!(
+            lines.len() == 1 && lines[0].contains("tensor operations") && lines[0].contains("F64"),
+            "{lines:?}"
+        );
+
+        let report = NysKronReport::new(&optim, &model).unwrap();
+        let paths: Vec<_> = report.parameters.iter().map(|row| row.runs_on).collect();
+        assert_eq!(paths, [StepPath::TensorOperations, StepPath::TensorOperations, kernels()].map(Some));
+        assert_eq!(report.to_string().matches("tensor operations").count(), 2);
     });
 }

@@ -9,6 +9,7 @@ use std::process::Command;
 use burn::tensor::{DType, Device, Tensor};
 use nys_core::Seed;
 use nys_core::internal::host::to_host;
+use nys_kernels::Path;
 use nys_lab::backend::Backend;
 
 /// The device under test, with autodiff.
@@ -43,6 +44,11 @@ pub fn half_device(dtype: DType) -> Device {
 /// A device that can store either half precision, if not calculate with it: the one under test, but for `ndarray`.
 pub fn storing_device() -> Device {
     half_device(DType::F16)
+}
+
+/// The kernels of the device under test.
+pub fn kernel_path() -> Path {
+    if std::env::var("NYS_BACKEND").as_deref() == Ok("wgpu") { Path::GpuKernels } else { Path::CpuKernels }
 }
 
 /// How far two runs of one model may differ. Burn's fusion may group a model's operations in another way the

@@ -8,9 +8,9 @@ use nys_cli::data::Task;
 use nys_cli::train::{Run, Trained, train_in_turns};
 use serde::{Deserialize, Serialize};
 
-use crate::networks::Architecture;
-use crate::output::{median, name, say};
 use crate::results::Results;
+use nys_cli::networks::Architecture;
+use nys_cli::output::{median, name, say};
 
 /// Rates in a grid, each twice the last.
 const GRID: i32 = 4;

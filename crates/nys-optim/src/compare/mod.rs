@@ -15,7 +15,7 @@ use nys_core::{Error, Result};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::NysKronConfig;
+use crate::optimizers::kron::config::NysKronConfig;
 pub use answer::{Comparison, FoundRate, Rung, Standing};
 pub use run::{Run, ValidationLoss};
 use runner::{Budget, Contender, Log, Runner};

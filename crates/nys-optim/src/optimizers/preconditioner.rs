@@ -11,10 +11,10 @@ use crate::module::ties::retied;
 use crate::tuning::sketch_tuner::SketchTuner;
 use crate::whole_model::budget::check_budget;
 use crate::whole_model::finite::check_finite;
-use crate::whole_model::record::{Record, record_methods};
+use crate::whole_model::record::Record;
 use crate::whole_model::report::{Report, StepError};
 use crate::whole_model::settings::{Settings, sketch_settings};
-use crate::whole_model::store::{State, StateStore};
+use crate::whole_model::store::{State, StateStore, record_methods};
 
 /// With no steps to weigh a sketch against, the automatic rank stays at or below this.
 const HIGHEST_AUTOMATIC_RANK: usize = 32;

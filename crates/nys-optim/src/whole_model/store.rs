@@ -151,3 +151,42 @@ pub(crate) fn checked<O: Objective>(
     check_finite(&weights, "update")?;
     Ok((weights, Report { evaluations: problem.evaluations(), ..report }))
 }
+
+/// Gives an optimizer with a `config` and a `store` the methods that Burn's optimizers have.
+macro_rules! record_methods {
+    ($optimizer:ty) => {
+        impl $optimizer {
+            /// The whole state, random streams included. As in Burn, the config is not part of it.
+            pub fn to_record(&self) -> nys_core::Result<burn::optim::OptimizerRecord> {
+                burn::optim::OptimizerRecord::from_bytes(self.store.record()?.into_bytes()?)
+                    .map_err($crate::burnpack::unusable)
+            }
+
+            /// This optimizer's config with the state in `record`. A foreign or newer record fails
+            /// here, and one for another model fails at its first use.
+            pub fn load_record(&self, record: burn::optim::OptimizerRecord) -> nys_core::Result<Self> {
+                self.read($crate::burnpack::open(record)?)
+            }
+
+            /// Writes the state, and replaces a file whole or not at all. A symbolic link, a pipe or a device is
+            /// written through. Any other path without an extension gets `.bpk`, as in Burn.
+            pub fn save(&self, path: impl AsRef<std::path::Path>) -> nys_core::Result<()> {
+                $crate::burnpack::save(self.store.record()?.into_writer()?, path.as_ref())
+            }
+
+            /// [`load_record`](Self::load_record) from a file.
+            pub fn load(&self, path: impl AsRef<std::path::Path>) -> nys_core::Result<Self> {
+                self.read(burn_pack::Reader::from_file(path).map_err($crate::burnpack::unusable)?)
+            }
+
+            pub(crate) fn read(&self, reader: burn_pack::Reader) -> nys_core::Result<Self> {
+                Ok(Self {
+                    config: self.config.clone(),
+                    store: $crate::whole_model::store::StateStore::read(reader)?,
+                })
+            }
+        }
+    };
+}
+
+pub(crate) use record_methods;

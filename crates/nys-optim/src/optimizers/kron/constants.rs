@@ -1,6 +1,6 @@
-//! The limits of f32 that the rule and its machines share.
+//! The limits of f32 that the stages share.
 
 /// A gradient whose squared norm is larger is scaled down to this, as sums of such would overflow f32.
-pub(super) const HUGE: f64 = 1e32;
+pub const HUGE: f64 = 1e32;
 /// A squared norm below this counts as zero. It is just above the smallest normal f32.
-pub(super) const TINY: f64 = 1e-36;
+pub const TINY: f64 = 1e-36;

@@ -1,34 +1,88 @@
-//! NysKron: Adam in a few tracked directions, evened out by a Nyström sketch of the update. It is not the
-//! paper's.
+//! NysKron: Adam in the gradients' top eigenvectors, with the update's spectrum clipped by a Nyström sketch. It is
+//! not the paper's. `docs/method.md` explains it in the same symbols.
 //!
-//! `rule` states a step once, in the primitives of `machine`, with the numbers of a `Plan`. `step` runs it on
-//! the machine that suits the device. Now and then a step ends with a `review`.
+//! The step below chains the [`stages`], each of which owns its state. [`plan`] holds the step's numbers, and
+//! `nys_kernels` runs it on the machine that suits the device. Now and then a step ends with a [`review`].
 
-mod config;
+pub(crate) mod config;
 mod constants;
-mod contents;
-mod fields;
-mod formats;
-mod ignored;
-mod loading;
-mod machine;
 mod mailbox;
-mod optimizer;
-mod pack;
+pub(crate) mod optimizer;
 mod plan;
 mod record;
-mod report;
+pub(crate) mod report;
 mod review;
-mod rounding;
-mod rule;
 mod shape;
-mod state;
-mod step;
-mod stored;
+mod stages;
+pub(crate) mod state;
+mod warnings;
 
-pub use config::NysKronConfig;
-pub use optimizer::NysKron;
-#[cfg(feature = "train")]
-pub use report::NysKronMetric;
-pub use report::{NysKronReport, ParameterKind, ParameterReport, StepFigures};
-pub use state::NysKronState;
+use nys_kernels::{Label, Machine, Rounding, Step};
+
+use plan::Plan;
+use stages::all::{MatrixStages, Stages};
+use stages::gradient::ScaledGradient;
+use stages::screen::Fault;
+use stages::{decay, setup};
+
+impl Step for Plan {
+    type State<T: Clone> = Stages<T>;
+    /// Why the gradient was ignored, on a machine that can tell with no host synchronisation.
+    type Output = Option<Fault>;
+
+    /// For a matrix, turned so that its rows are the short side:
+    ///
+    /// ```text
+    /// G = the gradient, screened, and clipped if it is a spike    screen, spikes
+    /// V = the top eigenvectors of the running sum of G'G          subspace
+    /// M = Nesterov's mean of G                                    momentum
+    /// P = M / size(G)                                             rotated_adam
+    /// R = Adam's update along V, and M / size in the residual
+    /// X = R + s (P - R), for the steadiness s
+    /// E = X with its largest singular values clipped              spectral_clip
+    /// weights -= learning rate * clip(E + s (X - E), -1, 1)
+    /// ```
+    fn run<M: Machine>(
+        &self,
+        machine: &M,
+        weights: &mut M::Matrix,
+        gradient: M::Matrix,
+        stages: &mut Stages<M::Matrix>,
+    ) -> Option<Fault> {
+        let (gradient, fault) = stages.screen.screen(machine, self, gradient);
+        setup::prepare(machine, self, weights, stages);
+        let Stages { momentum, adam, table, matrix, .. } = stages;
+        table.observe(machine, self, &gradient.entries);
+
+        // A vector or an embedding table takes AdamW's step.
+        let Some(MatrixStages { spikes, subspace, rotated_adam, spectral_clip }) = matrix.as_deref_mut()
+        else {
+            let g = ScaledGradient::unscaled(gradient.entries);
+            decay::cautiously(machine, self, weights, momentum, &g);
+            adam.step(machine, self, weights, &g, momentum, table.learning_rate_factor(self));
+            return fault;
+        };
+
+        let g = spikes.clip(machine, self, gradient.entries, gradient.squared_norm);
+        decay::cautiously(machine, self, weights, momentum, &g);
+        adam.track_maximum(machine, self, &g);
+        if self.observes {
+            let old_v =
+                subspace.iterate(machine, self.sides, self.subspace_decay, &g, &spikes.usual_squared_norm);
+            rotated_adam.change_basis(machine, &old_v, &subspace.basis);
+        }
+        let x = rotated_adam.update(machine, self, g, gradient.squared_norms, &subspace.basis, momentum);
+        let x = adam.damp_to_maximum(machine, self, x);
+        let e = spectral_clip.clip(machine, self.sides, x);
+        e.apply(machine, self, weights);
+        fault
+    }
+
+    fn map_state<T: Clone, U: Clone>(stages: Stages<T>, mut change: impl FnMut(Label, T) -> U) -> Stages<U> {
+        stages.map(|field, matrix| change(field.label(), matrix))
+    }
+
+    fn rounding(&self) -> Rounding {
+        self.rounding
+    }
+}

@@ -3,28 +3,26 @@
 use std::sync::Arc;
 
 use burn::optim::{LearningRate, ModuleOptimizer, Optimizer};
-use burn::tensor::{DType, Device, Tensor};
+use burn::tensor::{Device, Tensor};
 use nys_core::Result;
-use nys_core::internal::host::is_cpu;
+use nys_kernels::{Operands, Path, Scratch, widen, working_dtype};
 
 use super::config::NysKronConfig;
-use super::formats::adam;
-use super::ignored::{Fault, Ignored};
-use super::machine::host::Scratch;
 use super::mailbox::Mailbox;
 use super::plan::Plan;
-use super::rounding::{widen, working_dtype};
+use super::record::adam;
+use super::review;
 use super::shape::Stack;
-use super::state::{NysKronState, Review};
-use super::step::Operands;
-use super::{review, step};
+use super::stages::screen::Fault;
+use super::state::{NysKronState, Review, StepPath};
+use super::warnings::Warnings;
 
 /// A Burn [`Optimizer`] that takes AdamW's place, and its learning rate.
 ///
-/// For a matrix, it runs Adam along the few directions in which gradients are largest, and by rows and columns in
-/// the rest. A Nyström sketch then cuts that update's largest singular values to the level of the others. So a
+/// For a matrix, it runs Adam along the gradients' top eigenvectors, and with a factored second moment in the
+/// residual. A Nyström sketch then clips that update's largest singular values to the level of the others. So a
 /// matrix needs about half of AdamW's memory. Vectors and large embedding tables get AdamW's update, the tables at
-/// a higher rate if their first weights are large.
+/// a higher learning rate if their first weights are large.
 ///
 /// A gradient that is not finite, or whose squared norm is not, counts as zero. That is logged, and counted in
 /// [`ignored_gradients`](Self::ignored_gradients). One whose norm is over 1e16 is scaled down to that.
@@ -50,11 +48,11 @@ use super::{review, step};
 #[derive(Debug, Clone)]
 pub struct NysKron {
     config: NysKronConfig,
-    ignored: Arc<Ignored>,
+    warnings: Arc<Warnings>,
     mailbox: Arc<Mailbox>,
     scratch: Arc<Scratch>,
     #[cfg(feature = "train")]
-    pub(super) watch: Arc<super::report::Watch>,
+    pub(super) watch: Arc<super::report::watch::Watch>,
 }
 
 impl NysKronConfig {
@@ -75,7 +73,7 @@ impl NysKronConfig {
     pub fn build(&self) -> Result<NysKron> {
         self.validate().map(|()| NysKron {
             config: self.clone(),
-            ignored: Arc::default(),
+            warnings: Arc::default(),
             mailbox: Arc::default(),
             scratch: Arc::default(),
             #[cfg(feature = "train")]
@@ -105,32 +103,45 @@ impl NysKron {
     /// # Ok::<(), nys_optim::Error>(())
     /// ```
     pub fn ignored_gradients(&self) -> u64 {
-        self.ignored.total()
+        self.warnings.ignored_gradients()
     }
 
-    /// One step on the machine that suits the parameter's device, precision and size.
-    fn step_with<const D: usize>(&self, plan: &Plan, operands: Operands<D>) -> (Tensor<D>, NysKronState) {
-        let (shape, device) = (operands.weights.dims(), operands.weights.device());
-        if working_dtype(operands.weights.dtype()) == DType::F32 && is_cpu(&device) {
-            let (weights, mut state, fault) = step::on_host(plan, operands, &self.scratch);
-            if let Some(fault) = fault {
-                self.ignored.report(1, fault, &shape, &mut state);
-            }
-            // A read costs no wait here, so the review is not put off.
+    /// Carries out `plan` on the machine that suits the parameter's device, precision and size.
+    fn run<const D: usize>(
+        &self,
+        plan: &Plan,
+        weights: Tensor<D>,
+        gradient: Tensor<D>,
+        mut state: NysKronState,
+    ) -> (Tensor<D>, NysKronState) {
+        let shape = weights.dims();
+        let operands = Operands { weights, gradient, stack: Stack::of(&shape).dims(), state: state.stages };
+        let stepped = nys_kernels::run(plan, operands, &self.scratch);
+        (state.stages, state.counts) = (stepped.state, plan.counts());
+        (state.notes.learning_rate, state.notes.sum_epsilon) = (plan.learning_rate, plan.sum_epsilon);
+        state.notes.path = Some(StepPath::of(stepped.path));
+
+        if let Path::Tensors(cause) = stepped.path {
+            self.warnings.fall_back(cause, &shape);
+        }
+        match stepped.output {
+            Ok(None) => {}
+            Ok(Some(fault)) => self.warnings.ignore(1, fault, &shape, &mut state),
+            Err(error) => log::error!("NysKron cannot step a {shape:?} parameter: {error}"),
+        }
+        if stepped.path == Path::CpuKernels {
+            // A read costs no synchronisation here, so the review is not put off.
             state.review = Review::due_if(plan.reviews && !plan.is_vector);
             self.finish_review(&mut state, &shape);
-            return (weights, state);
-        }
-        let (weights, mut state) = step::on_device(plan, operands);
-        if plan.reviews {
+        } else if plan.reviews {
             state.review = Review::Posted(review::post(&state, &self.mailbox));
         }
-        (weights, state)
+        (stepped.weights, state)
     }
 
     fn finish_review(&self, state: &mut NysKronState, shape: &[usize]) {
         match review::finish(state, &self.mailbox) {
-            Ok(ignored) => self.ignored.report(ignored, Fault::Either, shape, state),
+            Ok(ignored) => self.warnings.ignore(ignored, Fault::Either, shape, state),
             Err(error) => {
                 log::warn!("NysKron cannot check whether a {shape:?} parameter is a table: {error}")
             }
@@ -151,7 +162,7 @@ impl Optimizer for NysKron {
         let (shape, dtype) = (tensor.dims(), tensor.dtype());
         if !(lr >= 0.0 && lr.is_finite()) || grad.dims() != shape || shape.contains(&0) {
             log::error!(
-                "NysKron skips a step: the rate is {lr}, and a {shape:?} parameter has a {:?} gradient",
+                "NysKron skips a step: the learning rate is {lr}, and a {shape:?} parameter has a {:?} gradient",
                 grad.dims()
             );
             return (tensor, state);
@@ -159,7 +170,7 @@ impl Optimizer for NysKron {
         let (stack, working) = (Stack::of(&shape), working_dtype(dtype));
         let new_state = || NysKronState::new(stack, dtype, &tensor.device().inner());
         let mut state = match state.map(|state| adam::with_sums(state, &self.config).fitted(&shape)) {
-            Some(Some(state)) if state.ignored.dtype() == working => state,
+            Some(Some(state)) if state.stages.screen.ignored.dtype() == working => state,
             Some(Some(state)) => state.map(|tensor| widen(tensor, working)),
             Some(None) => {
                 log::error!("NysKron's state for a {shape:?} parameter is another model's, and starts over");
@@ -168,8 +179,8 @@ impl Optimizer for NysKron {
             None => new_state(),
         };
         self.finish_review(&mut state, &shape);
-        let plan = Plan::next(&mut state, stack, dtype, &self.config, lr);
-        let (weights, state) = self.step_with(&plan, Operands { weights: tensor, grad: grad.inner(), state });
+        let plan = Plan::new(&self.config, state.parameter(stack, dtype), lr);
+        let (weights, state) = self.run(&plan, tensor, grad.inner(), state);
         #[cfg(feature = "train")]
         if plan.reviews {
             self.watch.note(&state, &weights);
@@ -178,7 +189,7 @@ impl Optimizer for NysKron {
     }
 
     fn to_device<const D: usize>(state: NysKronState, device: &Device) -> NysKronState {
-        if &state.momentum().device() == device {
+        if &state.stages.momentum.sum.device() == device {
             state
         } else {
             state.map(|tensor| tensor.to_device(device))

@@ -1,5 +1,7 @@
 //! Seeing a parameter of any shape as a stack of matrices.
 
+use nys_kernels::{Side, Source};
+
 /// The widest window that a convolution is taken to have, along one axis and along several. A parameter
 /// whose last two axes are both longer is a stack of matrices, such as `[experts, inputs, outputs]`.
 /// The second covers the 32-pixel patches of vision transformers.
@@ -8,7 +10,7 @@ const WIDEST_PATCH: usize = 32;
 
 /// The matrices that a parameter counts as. A vector is one matrix of one row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Stack {
+pub struct Stack {
     pub matrices: usize,
     pub rows: usize,
     pub columns: usize,
@@ -44,9 +46,45 @@ impl Stack {
 }
 
 /// The first axis longer than 1, by all the others; or one row, if only one axis is longer than 1.
-pub(super) fn first_axis_by_the_rest(shape: &[usize]) -> [usize; 2] {
+pub fn first_axis_by_the_rest(shape: &[usize]) -> [usize; 2] {
     let size: usize = shape.iter().product();
     let first = shape.iter().copied().find(|&side| side > 1);
     let rows = first.filter(|&side| side < size).unwrap_or(1);
     [rows, size / rows]
+}
+
+/// Which side of a matrix is the short one. A square's is its rows.
+#[derive(Debug, Clone, Copy)]
+pub struct Sides {
+    pub short: Side,
+    pub long: Side,
+    pub short_length: usize,
+    pub long_length: usize,
+}
+
+impl Sides {
+    pub fn of([rows, columns]: [usize; 2]) -> Self {
+        let (short, long) =
+            if rows <= columns { (Side::Rows, Side::Columns) } else { (Side::Columns, Side::Rows) };
+        Self { short, long, short_length: rows.min(columns), long_length: rows.max(columns) }
+    }
+
+    pub fn entries(self) -> f64 {
+        (self.short_length * self.long_length) as f64
+    }
+
+    /// What turns a sum along the short side into a mean, and one along the long.
+    pub fn reciprocals(self) -> [f64; 2] {
+        [1.0 / self.short_length as f64, 1.0 / self.long_length as f64]
+    }
+
+    /// The matrix that is the product of two thin ones, along the `short` side and the `long`.
+    pub fn product<'a, T>(self, short: &'a T, long: &'a T) -> Source<'a, T> {
+        if self.short == Side::Rows { Source::Product(short, long) } else { Source::Product(long, short) }
+    }
+
+    /// The matrix that repeats a `vector` of the short side all along the long one.
+    pub fn each_short<T>(self, vector: &T) -> Source<'_, T> {
+        if self.short == Side::Rows { Source::EachRow(vector) } else { Source::EachColumn(vector) }
+    }
 }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use burn::tensor::{DType, Device, Tensor};
+use nys_kernels::{Path, Stored, is_half, widen, working_dtype};
+use serde::Serialize;
 
-use super::machine::host::Matrix;
 use super::mailbox::Letter;
-use super::pack::Pack;
-use super::rounding::{is_half, working_dtype};
+use super::plan::{Counts, Parameter, Role};
 use super::shape::{Stack, first_axis_by_the_rest};
-use super::stored::{Stages, Stored};
+use super::stages::all::Stages;
 
-/// What [`NysKron`](crate::NysKron) keeps for one parameter: its momentum, and either Adam's squares or a few
-/// vectors for each side of a matrix. It is f32, or f64 for an f64 parameter. For a matrix or table in half
-/// precision, what has an entry for each weight is bf16.
+/// What [`NysKron`](crate::NysKron) keeps for one parameter: its momentum, and either Adam's second moment or a few
+/// vectors for each side of a matrix. It is f32, or f64 for an f64 parameter. For a matrix or an embedding table in
+/// half precision, what has an entry for each weight is bf16.
 #[derive(Debug, Clone)]
 pub struct NysKronState {
     pub(super) counts: Counts,
@@ -21,55 +21,17 @@ pub struct NysKronState {
     pub(super) role: Role,
     /// The review that the last step ended with, which the next one carries out first.
     pub(super) review: Review,
-    /// Each is a stack, `[matrices, _, _]`.
-    pub(super) stored: Stored<Tensor<3>>,
-    /// Small matrices that stay in a machine's own form between steps, in place of those in `stored`.
-    pub(super) parked: Option<Parked>,
-    /// The gradients that a device ignored and that are not yet reported, `[1]`.
-    pub(super) ignored: Tensor<1>,
+    pub(super) stages: Stages<Stored>,
 }
 
-/// To make a tensor of each small matrix at each step would take as long as a small parameter's arithmetic.
-#[derive(Debug, Clone)]
-pub(super) enum Parked {
-    Host(Box<Stages<Matrix>>),
-    /// It stands for `ignored` too.
-    #[cfg_attr(
-        not(any(feature = "wgpu", feature = "cuda", feature = "rocm")),
-        expect(dead_code, reason = "only the GPU's kernels make one")
-    )]
-    Device(Box<Pack>),
-}
-
-/// How much a state has seen.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Counts {
-    pub steps: u64,
-    /// How many gradients the momentum stands for: the sum of their decays. Formats 1 and 2 do not say.
-    pub momentum: Option<f64>,
-    /// The same for every sum of squares.
-    pub squares: f64,
-}
-
-impl Counts {
-    /// Formats 1 and 2 held the momentum decayed once more, and no count. The best guess is that they had the
-    /// same `beta_1`.
-    pub fn momentum_or_guess(self, beta_1: f64) -> f64 {
-        self.momentum.unwrap_or_else(|| beta_1 * decayed_count(beta_1, self.steps))
-    }
-}
-
-/// How many terms a sum stands for that has decayed by `beta` for `steps`.
-pub(super) fn decayed_count(beta: f64, steps: u64) -> f64 {
-    (1.0 - beta.powf(steps as f64)) / (1.0 - beta)
-}
-
-/// What the rule itself does not need.
+/// What the stages do not need.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Notes {
-    /// The last step's rate, and its `epsilon` beside the root of a sum of squares.
-    pub rate: f64,
-    pub root_floor: f64,
+    /// Those of the last step's plan.
+    pub learning_rate: f64,
+    pub sum_epsilon: f64,
+    /// What ran the last step.
+    pub path: Option<StepPath>,
     /// The ignored gradients that were reported.
     pub ignored: u64,
     /// Whether the state is still that of Burn's Adam. It then holds running means, and not sums.
@@ -79,15 +41,30 @@ pub(super) struct Notes {
     pub ticket: Arc<()>,
 }
 
-/// Which update a parameter gets. Records hold the number.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
-    /// Adam's: a vector, or any parameter before its first review.
-    Plain = 0,
-    /// Adam's, at a table's rate.
-    Table = 1,
-    /// The two stages.
-    Matrix = 2,
+/// What ran a parameter's step.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum StepPath {
+    /// Fused kernels on a CPU.
+    CpuKernels,
+    /// Fused kernels on a GPU.
+    GpuKernels,
+    /// Burn's tensor operations, which are several times slower. A warning in the log gives the cause.
+    TensorOperations,
+}
+
+impl StepPath {
+    /// Records hold the index here.
+    pub(super) const ALL: [Self; 3] = [Self::CpuKernels, Self::GpuKernels, Self::TensorOperations];
+
+    pub(super) fn of(path: Path) -> Self {
+        match path {
+            Path::CpuKernels => Self::CpuKernels,
+            Path::GpuKernels => Self::GpuKernels,
+            _ => Self::TensorOperations,
+        }
+    }
 }
 
 /// How far a review has come.
@@ -119,67 +96,49 @@ impl NysKronState {
             let zeros = Tensor::zeros(dims, (device, working_dtype(dtype)));
             if dims == stack.dims() { zeros } else { zeros.expand(stack.dims()) }
         };
-        Self::of_adam(Counts { steps: 0, momentum: Some(0.0), squares: 0.0 }, zeros(), zeros())
+        Self::of_adam(Counts { steps: 0, momentum: Some(0.0), second_moment: 0.0 }, zeros(), zeros())
     }
 
     /// A state with Adam's two sums, and nothing else.
-    pub(super) fn of_adam(counts: Counts, momentum: Tensor<3>, squares: Tensor<3>) -> Self {
-        Self {
-            counts,
-            notes: Notes::default(),
-            role: Role::Plain,
-            review: Review::None,
-            ignored: Tensor::zeros([1], (&momentum.device(), working_dtype(momentum.dtype()))),
-            stored: Stored::new(momentum, squares),
-            parked: None,
-        }
+    pub(super) fn of_adam(counts: Counts, momentum: Tensor<3>, second_moment: Tensor<3>) -> Self {
+        let ignored = Tensor::zeros([1; 3], (&momentum.device(), working_dtype(momentum.dtype())));
+        let stages = Stages::of_adam(momentum.into(), second_moment.into(), ignored.into());
+        Self { counts, notes: Notes::default(), role: Role::Plain, review: Review::None, stages }
     }
 
-    pub(super) fn momentum(&self) -> &Tensor<3> {
-        &self.stored.core.momentum
+    pub(super) fn parameter(&self, stack: Stack, dtype: DType) -> Parameter {
+        let (has_activity, has_remainder) =
+            (self.stages.table.activity.is_some(), self.stages.legacy.remainder.is_some());
+        Parameter { stack, dtype, role: self.role, counts: self.counts, has_activity, has_remainder }
     }
 
     /// This state as that of a parameter of `shape`, or `None` if it belongs to another.
     pub(super) fn fitted(mut self, shape: &[usize]) -> Option<Self> {
         let stack = Stack::of(shape);
-        let dims = stack.dims();
-        if self.momentum().dims() != dims {
+        if self.stages.momentum.sum.dims() != stack.dims() {
             // Format 1 saw a stack as one matrix.
             let [rows, columns] = first_axis_by_the_rest(shape);
-            let squares =
-                self.stored.extras.squares.filter(|squares| squares.dims() == [1, rows, columns])?;
-            let remainder = self.stored.extras.remainder.map(|remainder| remainder.reshape(dims));
-            self.stored = Stored::new(self.stored.core.momentum.reshape(dims), squares.reshape(dims));
-            self.stored.extras.remainder = remainder;
-            self.role = Role::Plain;
+            let Stages { momentum, screen, adam, legacy, .. } = self.stages;
+            let second_moment = adam.second_moment.filter(|moment| moment.dims() == [1, rows, columns])?;
+            let reshaped = |matrix: Stored| Stored::from(matrix.into_tensor().reshape(stack.dims()));
+            self.stages = Stages::of_adam(reshaped(momentum.sum), reshaped(second_moment), screen.ignored);
+            (self.role, self.stages.legacy.remainder) = (Role::Plain, legacy.remainder.map(reshaped));
         }
         if stack.is_vector() {
             // Earlier formats may say otherwise.
-            (self.role, self.stored.extras.activity) = (Role::Plain, None);
+            (self.role, self.stages.table.activity) = (Role::Plain, None);
         }
         Some(self)
     }
 
-    /// Makes tensors of what is parked.
-    pub(super) fn settle(&mut self) {
-        match self.parked.take() {
-            Some(Parked::Host(stages)) => {
-                let device = self.momentum().device();
-                self.stored.stages = Some(Box::new(stages.map(|matrix| matrix.restore(&device))));
-            }
-            Some(Parked::Device(pack)) => self.ignored = pack.unpack(&mut self.stored),
-            None => {}
-        }
+    /// Its matrices as tensors of `dtype`.
+    pub(super) fn tensors(&self, dtype: DType) -> Stages<Tensor<3>> {
+        self.stages.clone().map(|_, matrix| widen(matrix.into_tensor(), dtype))
     }
 
-    /// Applies `change` to every tensor.
-    pub(super) fn map(mut self, change: impl Fn(Tensor<3>) -> Tensor<3>) -> Self {
-        self.settle();
-        Self {
-            review: Review::due_if(self.review.is_pending()),
-            stored: self.stored.map(|_, tensor| change(tensor)),
-            ignored: change(self.ignored.reshape([1, 1, 1])).reshape([1]),
-            ..self
-        }
+    /// Applies `change` to every matrix.
+    pub(super) fn map(self, change: impl Fn(Tensor<3>) -> Tensor<3>) -> Self {
+        let stages = self.stages.map(|_, matrix| change(matrix.into_tensor()).into());
+        Self { review: Review::due_if(self.review.is_pending()), stages, ..self }
     }
 }

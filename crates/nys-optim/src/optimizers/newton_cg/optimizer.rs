@@ -14,9 +14,8 @@ use crate::module::loss::Loss;
 use crate::module::parts::{Part, PartSource, TYPICAL_BATCH};
 use crate::whole_model::objective::Objective;
 use crate::whole_model::progress::repeat;
-use crate::whole_model::record::record_methods;
 use crate::whole_model::report::{Report, StepError, StepResult};
-use crate::whole_model::store::StateStore;
+use crate::whole_model::store::{StateStore, record_methods};
 use crate::whole_model::stream::Stream;
 
 /// Self-tuning prices the data that a closure captures at this many samples.

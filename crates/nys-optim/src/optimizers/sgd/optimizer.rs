@@ -14,9 +14,8 @@ use crate::module::loss::Loss;
 use crate::module::nested_passes::NestedPasses;
 use crate::module::parts::{Part, PartSource, TYPICAL_BATCH};
 use crate::whole_model::objective::{Evaluation, Objective};
-use crate::whole_model::record::record_methods;
 use crate::whole_model::report::{Report, StepResult};
-use crate::whole_model::store::StateStore;
+use crate::whole_model::store::{StateStore, record_methods};
 
 /// Stochastic gradient descent behind a Nyström preconditioner:
 /// `w -= step * (N + (damping + l2) I)^-1 gradient`.

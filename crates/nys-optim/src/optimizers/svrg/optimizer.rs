@@ -17,9 +17,8 @@ use crate::module::nested_passes::NestedPasses;
 use crate::module::parts::PartSource;
 use crate::whole_model::objective::Objective;
 use crate::whole_model::progress::repeat;
-use crate::whole_model::record::record_methods;
 use crate::whole_model::report::{Report, StepError, StepResult};
-use crate::whole_model::store::StateStore;
+use crate::whole_model::store::{StateStore, record_methods};
 
 /// Variance-reduced gradient descent behind a Nyström preconditioner:
 /// `w -= step * (N + (damping + l2) I)^-1 (g_batch(w) - g_batch(snapshot) + g(snapshot))`.

@@ -2,47 +2,48 @@
 
 use burn::tensor::Tensor;
 use nys_core::internal::products::long_sum;
+use nys_kernels::{Stored, widen, working_dtype};
 
 use crate::optimizers::kron::constants::TINY;
-use crate::optimizers::kron::rounding::{widen, working_dtype};
-use crate::optimizers::kron::state::{NysKronState, Role};
+use crate::optimizers::kron::plan::Role;
+use crate::optimizers::kron::stages::all::MatrixStages;
+use crate::optimizers::kron::state::NysKronState;
 
 /// What the last step did to one parameter.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Gauges {
     pub weights: usize,
-    /// For a matrix, the share of plain Adam, and the share of the update's squared norm that the sketch cut.
+    /// For a matrix, the share of plain Adam, and the share of the update's squared norm that the sketch clipped.
     pub shares: Option<[f64; 2]>,
     /// The squared norms of the update and of the weights.
-    pub update_energy: f64,
-    pub weights_energy: f64,
+    pub update_squared_norm: f64,
+    pub weights_squared_norm: f64,
 }
 
-/// The tensors that [`Gauges::new`] needs the values of. `weights` is the parameter as a stack.
-pub(super) fn measure(state: &NysKronState, weights: Tensor<3>) -> Vec<Tensor<3>> {
-    let working = working_dtype(weights.dtype());
-    let state = state.clone().map(|tensor| widen(tensor, working));
-    let energy = |stack: Tensor<3>| long_sum(long_sum(stack.square(), 2), 1);
-    let weights_energy = energy(widen(weights, working));
-    let (rate, extras) = (state.notes.rate, &state.stored.extras);
-    if let Some(stages) = &state.stored.stages {
-        let update_energy = stages.last_energy.clone() * (rate * rate);
+/// The matrices that [`Gauges::new`] needs the values of. `weights` is the parameter as a stack.
+pub(super) fn measure(state: &NysKronState, weights: Tensor<3>) -> Vec<Stored> {
+    let (working, rate) = (working_dtype(weights.dtype()), state.notes.learning_rate);
+    let squared_norm = |stack: Tensor<3>| Stored::from(long_sum(long_sum(stack.square(), 2), 1));
+    let of_weights = squared_norm(widen(weights, working));
+    if let Some(MatrixStages { rotated_adam, spectral_clip, .. }) = state.stages.matrix.as_deref() {
+        let of_update = widen(spectral_clip.last_squared_norm.clone().into_tensor(), working) * (rate * rate);
         return vec![
-            weights_energy,
-            update_energy,
-            stages.last_steadiness.clone(),
-            stages.last_stretch.clone(),
+            of_weights,
+            of_update.into(),
+            rotated_adam.last_steadiness.clone(),
+            spectral_clip.last_rescale.clone(),
         ];
     }
 
-    let mean = state.momentum().clone() / state.counts.momentum.unwrap_or(1.0).max(1.0);
-    let squares = extras.peaks.clone().or(extras.squares.clone()).unwrap_or_else(|| mean.ones_like());
-    let mut update =
-        mean * (rate * state.counts.squares.sqrt()) / (squares.sqrt() + state.notes.root_floor.max(TINY));
-    if let (Role::Table, Some(times)) = (state.role, &extras.table_rate) {
-        update = update * times.clone();
+    let stages = state.tensors(working);
+    let mean = stages.momentum.sum / state.counts.momentum.unwrap_or(1.0).max(1.0);
+    let second_moment = stages.adam.maximum.or(stages.adam.second_moment).unwrap_or_else(|| mean.ones_like());
+    let size = second_moment.sqrt() + state.notes.sum_epsilon.max(TINY);
+    let mut update = mean * (rate * state.counts.second_moment.sqrt()) / size;
+    if let (Role::Table, Some(factor)) = (state.role, stages.table.factor) {
+        update = update * factor;
     }
-    vec![weights_energy, energy(update)]
+    vec![of_weights, squared_norm(update)]
 }
 
 impl Gauges {
@@ -52,17 +53,17 @@ impl Gauges {
             values.iter().copied().map(of).sum::<f64>() / values.len() as f64
         };
         let shares = match values {
-            [_, _, steadiness, stretch] => Some([
+            [_, _, steadiness, rescale] => Some([
                 mean(steadiness, |share| share),
-                mean(stretch, |stretch| 1.0 - stretch.max(1.0).powi(-2)),
+                mean(rescale, |rescale| 1.0 - rescale.max(1.0).powi(-2)),
             ]),
             _ => None,
         };
         Self {
             weights,
             shares,
-            weights_energy: values[0].iter().sum(),
-            update_energy: values[1].iter().sum(),
+            weights_squared_norm: values[0].iter().sum(),
+            update_squared_norm: values[1].iter().sum(),
         }
     }
 
@@ -75,8 +76,8 @@ impl Gauges {
         Self {
             weights: all.iter().map(|gauges| gauges.weights).sum(),
             shares: (total > 0.0).then(|| [mean(0), mean(1)]),
-            update_energy: all.iter().map(|gauges| gauges.update_energy).sum(),
-            weights_energy: all.iter().map(|gauges| gauges.weights_energy).sum(),
+            update_squared_norm: all.iter().map(|gauges| gauges.update_squared_norm).sum(),
+            weights_squared_norm: all.iter().map(|gauges| gauges.weights_squared_norm).sum(),
         }
     }
 
@@ -91,6 +92,6 @@ impl Gauges {
 
     /// The update's norm over the weights', or `None` if they are zero or not finite.
     pub fn update_size(&self) -> Option<f64> {
-        Some((self.update_energy / self.weights_energy).sqrt()).filter(|size| size.is_finite())
+        Some((self.update_squared_norm / self.weights_squared_norm).sqrt()).filter(|size| size.is_finite())
     }
 }

@@ -2,9 +2,9 @@
 
 mod gauges;
 #[cfg(feature = "train")]
-mod metric;
+pub(crate) mod metric;
 #[cfg(feature = "train")]
-mod watch;
+pub(super) mod watch;
 
 use std::fmt;
 
@@ -12,20 +12,17 @@ use burn::module::{Module, Param};
 use burn::optim::ModuleOptimizer;
 use burn::tensor::Tensor;
 use nys_core::Result;
-use nys_core::internal::host::all_to_host;
+use nys_kernels::Stored;
 use serde::Serialize;
 
-use super::contents::{Contents, Part};
+use super::plan::Role;
+use super::record::contents::{Contents, Part};
 use super::shape::Stack;
-use super::state::Role;
+use super::state::StepPath;
 use crate::burnpack::{open, unusable};
 use crate::parameters::{Visit, visit};
 use crate::table::{percent, rounded, write_table};
 use gauges::Gauges;
-#[cfg(feature = "train")]
-pub use metric::NysKronMetric;
-#[cfg(feature = "train")]
-pub(super) use watch::Watch;
 
 /// What [`NysKron`](crate::NysKron)'s last step did to each parameter. It prints as a table.
 ///
@@ -60,10 +57,12 @@ pub struct ParameterReport {
     pub shape: Vec<usize>,
     /// Which update it gets.
     pub kind: ParameterKind,
-    /// The number of tracked directions, if its last step was a matrix's.
+    /// The number of top eigenvectors that it tracks, if its last step was a matrix's.
     pub tracked_rank: Option<usize>,
     /// The rank of that step's sketch.
     pub sketch_rank: Option<usize>,
+    /// What ran its last step. It is `None` if that was before an upgrade, or another optimizer's.
+    pub runs_on: Option<StepPath>,
     /// The steps that it has taken.
     pub steps: u64,
     /// Its figures.
@@ -76,7 +75,7 @@ pub struct ParameterReport {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum ParameterKind {
-    /// Adam in tracked directions, evened out by a sketch.
+    /// Adam in the gradients' top eigenvectors, with spectral clipping.
     Matrix,
     /// Adam's, as gradients touch few of its rows.
     Table,
@@ -90,7 +89,7 @@ pub enum ParameterKind {
 pub struct StepFigures {
     /// The share of the update that was plain Adam's, from 0 to 1. It rises as gradients keep their direction.
     pub plain_share: f64,
-    /// The share of the update's squared norm that the sketch cut from its largest singular values.
+    /// The share of the update's squared norm that the sketch clipped from its largest singular values.
     pub cut_share: f64,
     /// The update's norm over the weights', without weight decay. A matrix's is taken before its entries are capped,
     /// so it is an upper bound. It is `None` for weights that are all zero.
@@ -146,11 +145,11 @@ fn row<const D: usize>(
 ) -> Result<(ParameterReport, Gauges)> {
     let shape = weights.dims().to_vec();
     let (state, stack) = (part.state(id, Some(&shape), &weights.device())?, Stack::of(&shape));
-    let unreported = state.ignored.clone().reshape([1, 1, 1]);
+    let measured = gauges::measure(&state, weights.reshape(stack.dims()));
     let values =
-        all_to_host([unreported].into_iter().chain(gauges::measure(&state, weights.reshape(stack.dims()))))?;
+        Stored::read_all(&[&state.stages.screen.ignored].into_iter().chain(&measured).collect::<Vec<_>>())?;
     let gauges = Gauges::new(shape.iter().product(), &values[1..]);
-    let stages = state.stored.stages.as_ref();
+    let stages = state.stages.matrix.as_ref();
     let report = ParameterReport {
         path,
         shape,
@@ -159,8 +158,9 @@ fn row<const D: usize>(
             Role::Table => ParameterKind::Table,
             Role::Matrix | Role::Plain => ParameterKind::Matrix,
         },
-        tracked_rank: stages.map(|stages| stages.directions.dims()[1]),
-        sketch_rank: stages.map(|stages| stages.test_vectors.dims()[1]),
+        tracked_rank: stages.map(|stages| stages.subspace.basis.dims()[1]),
+        sketch_rank: stages.map(|stages| stages.spectral_clip.test_vectors.dims()[1]),
+        runs_on: state.notes.path,
         steps: state.counts.steps,
         figures: StepFigures::new(
             gauges,
@@ -179,11 +179,22 @@ impl StepFigures {
     }
 
     /// A line of the table, which starts with `first`.
-    fn line(&self, first: [String; 4]) -> [String; 9] {
-        let [path, shape, kind, ranks] = first;
+    fn line(&self, first: [String; 5]) -> [String; 10] {
+        let [path, shape, kind, runs_on, ranks] = first;
         let size = self.update_size.map_or_else(|| "-".into(), |size| rounded(size, 2));
         let (bytes, ignored) = (self.state_bytes.to_string(), self.ignored_gradients.to_string());
-        [path, shape, kind, ranks, percent(self.plain_share), percent(self.cut_share), size, bytes, ignored]
+        [
+            path,
+            shape,
+            kind,
+            runs_on,
+            ranks,
+            percent(self.plain_share),
+            percent(self.cut_share),
+            size,
+            bytes,
+            ignored,
+        ]
     }
 }
 
@@ -194,13 +205,19 @@ impl fmt::Display for NysKronReport {
             let ranks = parameter.tracked_rank.zip(parameter.sketch_rank);
             let ranks = ranks.map_or_else(|| "-".into(), |(tracked, sketch)| format!("{tracked}, {sketch}"));
             let kind = format!("{:?}", parameter.kind).to_lowercase();
-            parameter.figures.line([parameter.path.clone(), shape.join(" x "), kind, ranks])
+            let runs_on = parameter.runs_on.map_or("-", |path| match path {
+                StepPath::CpuKernels => "CPU kernels",
+                StepPath::GpuKernels => "GPU kernels",
+                StepPath::TensorOperations => "tensor operations",
+            });
+            parameter.figures.line([parameter.path.clone(), shape.join(" x "), kind, runs_on.into(), ranks])
         };
-        let total = self.total.line(["all", "", "", ""].map(String::from));
+        let total = self.total.line(["all", "", "", "", ""].map(String::from));
         let header = [
             "parameter",
             "shape",
             "kind",
+            "runs on",
             "ranks",
             "plain Adam",
             "cut",

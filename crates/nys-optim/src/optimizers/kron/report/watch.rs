@@ -14,7 +14,7 @@ use crate::optimizers::kron::state::NysKronState;
 
 /// It does nothing until a metric turns it on.
 #[derive(Debug, Default)]
-pub(in crate::optimizers::kron) struct Watch {
+pub struct Watch {
     is_on: AtomicBool,
     readings: Mutex<Vec<Reading>>,
     /// Not the reviews' own: a step must never wait for a metric's thread.

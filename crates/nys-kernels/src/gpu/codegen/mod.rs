@@ -1,0 +1,19 @@
+//! Writing a kernel in CubeCL.
+//!
+//! The files with `#[cube]` functions hold what a thread does. `shader` and `pass` put those together by calling
+//! their `expand` forms, which CubeCL's macro generates.
+
+mod arithmetic;
+mod buffer;
+mod context;
+mod halves;
+mod lanes;
+pub mod layout;
+mod orthonormalise;
+mod pass;
+pub mod shader;
+mod small;
+mod sums;
+mod tally;
+mod thin;
+mod tile;
