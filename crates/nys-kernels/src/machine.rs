@@ -178,6 +178,7 @@ impl<P: Primitives> Machine for P {}
 /// The rows and the columns that an operand of a sweep asks for, where it asks. It is `None` if it is misshapen.
 type Lengths = Option<[Option<usize>; 2]>;
 
+#[inline(always)]
 fn lengths<T>(source: &Source<T>, shape: impl Fn(&T) -> [usize; 2]) -> Lengths {
     let entrywise = |shape: [usize; 2]| Some(if shape == [1, 1] { [None; 2] } else { shape.map(Some) });
     let length = |thin: &T, rank: usize| (shape(thin)[0] == rank).then(|| Some(shape(thin)[1]));
@@ -192,6 +193,7 @@ fn lengths<T>(source: &Source<T>, shape: impl Fn(&T) -> [usize; 2]) -> Lengths {
 }
 
 /// The shape that all operands agree on. A side that none asks for is 1.
+#[inline(always)]
 fn common_shape(state: &[Lengths], read: &[Lengths]) -> Option<[usize; 2]> {
     let mut common = [None; 2];
     for lengths in state.iter().chain(read) {

@@ -28,7 +28,7 @@ const ROW_GROUP: usize = 4;
 #[derive(Clone, Copy)]
 enum Input<'a> {
     Entries(&'a [f32]),
-    /// The first output has taken over its buffer.
+    /// The first output has taken over its buffer. Its tile is only a stand-in.
     InFirstOutput,
     Halves(&'a [u16], DType),
     Number(f32),
@@ -111,7 +111,7 @@ pub(super) fn sweep<V: Simd, const C: usize, const R: usize, const S: usize>(
             vectorised(
                 cpu.simd,
                 #[inline(always)]
-                move || apply(cpu.simd, changed, read, terms, formula),
+                move || apply(cpu.simd, changed, read, terms, is_reusing, formula),
             );
         });
     }
@@ -192,9 +192,6 @@ impl<V: Simd, const R: usize, const S: usize> Sweep<'_, V, R, S> {
                         let length = rows * columns;
                         let mut read: [&[f32]; R] = [&[]; R];
                         for (read, (input, tile)) in read.iter_mut().zip(&mut inputs) {
-                            if let Input::InFirstOutput = input {
-                                tile[..length].copy_from_slice(&share.found[0][row * columns..][..length]);
-                            }
                             *read = self.entries(*input, tile, [share.first_row + row, rows], row == 0);
                         }
                         let mut changed = share.changed.each_mut().map(|rest| rest.split_off(length));
@@ -269,13 +266,14 @@ impl<V: Simd, const R: usize, const S: usize> Sweep<'_, V, R, S> {
     }
 }
 
-/// Applies `formula` to slices of one length.
+/// Applies `formula` to slices of one length. If it `is_reusing`, the first of `terms` holds the first input.
 #[inline(always)]
 fn apply<V: Simd, const C: usize, const R: usize, const S: usize>(
     simd: V,
     mut changed: [&mut [f32]; C],
     read: [&[f32]; R],
     mut terms: [&mut [f32]; S],
+    is_reusing: bool,
     formula: impl Fn([Vector<V>; C], [Vector<V>; R]) -> ([Vector<V>; C], [Vector<V>; S]),
 ) {
     let length = changed.first().or(terms.first()).map_or(0, |entries| entries.len());
@@ -302,6 +300,9 @@ fn apply<V: Simd, const C: usize, const R: usize, const S: usize>(
         for (lane, vectors) in inputs.iter_mut().zip(&read_vectors) {
             lane.entries = vectors[index];
         }
+        if let (true, Some(lane), Some(vectors)) = (is_reusing, inputs.first_mut(), term_vectors.first()) {
+            lane.entries = vectors[index];
+        }
         let (new, found) = formula(old, inputs);
         for (vectors, lane) in changed_vectors.iter_mut().zip(&new) {
             vectors[index] = lane.entries;
@@ -317,6 +318,9 @@ fn apply<V: Simd, const C: usize, const R: usize, const S: usize>(
             lane.entries = simd.partial_load_f32s(&entries[done..]);
         }
         for (lane, entries) in inputs.iter_mut().zip(&read) {
+            lane.entries = simd.partial_load_f32s(&entries[done..]);
+        }
+        if let (true, Some(lane), Some(entries)) = (is_reusing, inputs.first_mut(), terms.first()) {
             lane.entries = simd.partial_load_f32s(&entries[done..]);
         }
         let (new, found) = formula(old, inputs);
