@@ -88,40 +88,6 @@ impl Batches for Setting {
 }
 
 #[test]
-fn five_steps_of_algorithm_1_match_the_reference() {
-    for (momentum, decay) in [(0.0, 0.0), (0.9, 0.05)] {
-        let setting = Setting::new();
-        let config = NysSgdConfig::paper(3).with_rank(RANK).with_vectors(COLUMNS).with_l2(L2);
-        let mut optim = config.with_momentum(momentum).with_weight_decay(decay).init();
-        let (mut model, mut weights) = setting.start();
-        let (mut matrix, mut velocity) = (Mat::zeros(0, 0), Mat::zeros(DIM, 1));
-        for step in 0..5 {
-            let at = floats(&model);
-            let report;
-            setting.calls.take();
-            (model, report) = optim
-                .step_sampled(LR, model, &step, &setting, |model, &index| setting.loss(model, index))
-                .unwrap();
-            if step % 3 == 0 {
-                matrix = setting.damped_sketch(&setting.problem.at(&weights).2, &at);
-            }
-            let (loss, gradient, _) = setting.part(step).at(&weights);
-            velocity = velocity * momentum + solve(&matrix, &gradient);
-            weights = weights * (1.0 - LR * decay) - &velocity * LR;
-            assert_near(&floats(&model), &entries(&weights), 5e-4, step);
-            assert_near(
-                &[report.loss, report.damping, report.step_size],
-                &[loss, DAMPING, LR],
-                5e-4,
-                "report",
-            );
-            assert_eq!((report.refreshed, report.rank, report.evaluations.batch), (step % 3 == 0, RANK, 1));
-            assert_eq!(report.evaluations.products, if report.refreshed { COLUMNS } else { 0 });
-        }
-    }
-}
-
-#[test]
 fn epochs_of_algorithm_2_match_the_reference_and_end_at_a_random_iterate() {
     let setting = Setting::new();
     let mut chosen = [0; 5];
@@ -173,31 +139,6 @@ fn an_epoch_can_end_at_its_last_iterate_or_at_the_mean_of_its_second_half() {
 }
 
 #[test]
-fn the_preconditioner_before_burns_sgd_is_algorithm_1() {
-    let setting = Setting::new();
-    let config = NysPreconditionerConfig::new().with_rank(RANK).with_damping(DAMPING);
-    let (mut preconditioner, mut model) = (config.init(), setting.start().0);
-    let mut sgd = SgdConfig::new().with_momentum(Some(MomentumConfig::new().with_dampening(0.0))).init();
-    let mut whole = NysSgdConfig::new()
-        .with_auto_step(false)
-        .with_rank(RANK)
-        .with_damping(DAMPING)
-        .with_momentum(0.9)
-        .init();
-    let mut expected = setting.start().0;
-    preconditioner
-        .refresh(&model, ModuleCurvature::new(&model, |model| setting.loss(model, 0)).unwrap())
-        .unwrap();
-    for step in 0..5 {
-        let grads = GradientsParams::from_grads(setting.loss(&model, step).backward(), &model);
-        model = sgd.step(LR, model.clone(), preconditioner.apply(&model, grads).unwrap());
-        expected = whole.step(LR, expected, |model| setting.loss(model, step)).unwrap().0;
-    }
-    assert_near(&floats(&model), &floats(&expected), 1e-5, "weights");
-    assert_eq!(preconditioner.sketch().unwrap().rank(), RANK);
-}
-
-#[test]
 fn the_presets_hold_the_papers_figures() {
     let fields = |config: serde_json::Value, names: &[&str]| {
         names.iter().map(|&name| config[name].to_string()).collect::<Vec<_>>().join(" ")
@@ -211,4 +152,70 @@ fn the_presets_hold_the_papers_figures() {
         fields(serde_json::to_value(NysSvrgConfig::paper()).unwrap(), &["rank", "snapshot"]),
         "50 \"Random\""
     );
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn five_steps_of_algorithm_1_match_the_reference() {
+        for (momentum, decay) in [(0.0, 0.0), (0.9, 0.05)] {
+            let setting = Setting::new();
+            let config = NysSgdConfig::paper(3).with_rank(RANK).with_vectors(COLUMNS).with_l2(L2);
+            let mut optim = config.with_momentum(momentum).with_weight_decay(decay).init();
+            let (mut model, mut weights) = setting.start();
+            let (mut matrix, mut velocity) = (Mat::zeros(0, 0), Mat::zeros(DIM, 1));
+            for step in 0..5 {
+                let at = floats(&model);
+                let report;
+                setting.calls.take();
+                (model, report) = optim
+                    .step_sampled(LR, model, &step, &setting, |model, &index| setting.loss(model, index))
+                    .unwrap();
+                if step % 3 == 0 {
+                    matrix = setting.damped_sketch(&setting.problem.at(&weights).2, &at);
+                }
+                let (loss, gradient, _) = setting.part(step).at(&weights);
+                velocity = velocity * momentum + solve(&matrix, &gradient);
+                weights = weights * (1.0 - LR * decay) - &velocity * LR;
+                assert_near(&floats(&model), &entries(&weights), 5e-4, step);
+                assert_near(
+                    &[report.loss, report.damping, report.step_size],
+                    &[loss, DAMPING, LR],
+                    5e-4,
+                    "report",
+                );
+                assert_eq!(
+                    (report.refreshed, report.rank, report.evaluations.batch),
+                    (step % 3 == 0, RANK, 1)
+                );
+                assert_eq!(report.evaluations.products, if report.refreshed { COLUMNS } else { 0 });
+            }
+        }
+    }
+
+    #[test]
+    fn the_preconditioner_before_burns_sgd_is_algorithm_1() {
+        let setting = Setting::new();
+        let config = NysPreconditionerConfig::new().with_rank(RANK).with_damping(DAMPING);
+        let (mut preconditioner, mut model) = (config.init(), setting.start().0);
+        let mut sgd = SgdConfig::new().with_momentum(Some(MomentumConfig::new().with_dampening(0.0))).init();
+        let mut whole = NysSgdConfig::new()
+            .with_auto_step(false)
+            .with_rank(RANK)
+            .with_damping(DAMPING)
+            .with_momentum(0.9)
+            .init();
+        let mut expected = setting.start().0;
+        preconditioner
+            .refresh(&model, ModuleCurvature::new(&model, |model| setting.loss(model, 0)).unwrap())
+            .unwrap();
+        for step in 0..5 {
+            let grads = GradientsParams::from_grads(setting.loss(&model, step).backward(), &model);
+            model = sgd.step(LR, model.clone(), preconditioner.apply(&model, grads).unwrap());
+            expected = whole.step(LR, expected, |model| setting.loss(model, step)).unwrap().0;
+        }
+        assert_near(&floats(&model), &floats(&expected), 1e-5, "weights");
+        assert_eq!(preconditioner.sketch().unwrap().rank(), RANK);
+    }
 }

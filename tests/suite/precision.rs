@@ -22,18 +22,6 @@ fn loss(model: &Linear, (x, labels): &Batch) -> Loss {
 }
 
 #[test]
-fn differences_lengthen_their_step_past_the_rounding() {
-    let (problem, weights) = (Problem::logistic(1, 300, 400, 0.0), gaussian(2, 400, 1));
-    let model = Linear { weight: param(&weights, [400, 1], DType::F32, &device()), bias: None };
-    let data = in_batches(&problem, 300, DType::F32, &device());
-    let vectors = gaussian(3, 2, 400);
-    let mut curvature = ModuleCurvature::over(&model, &data, loss).unwrap();
-    let found = curvature.apply(upload(&vectors, DType::F32, &device())).unwrap();
-    // The step that suits f32 is off by a tenth.
-    assert_near(&host(found), &entries(&(vectors * problem.at(&weights).2)), 5e-3, "products");
-}
-
-#[test]
 fn runs_get_as_close_as_the_rounding_allows_and_stop() {
     let problem = Problem::logistic(4, 600, 20, 1e-3);
     let (data, start) = (in_batches(&problem, 100, DType::F32, &device()), zeros(20, DType::F32, &device()));
@@ -47,5 +35,21 @@ fn runs_get_as_close_as_the_rounding_allows_and_stop() {
             report.stop == Some(Stop::Stalled) || report.stop == Some(Stop::Converged) && gap < 1e-6,
             "{gap:e}, {report:?}"
         );
+    }
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn differences_lengthen_their_step_past_the_rounding() {
+        let (problem, weights) = (Problem::logistic(1, 300, 400, 0.0), gaussian(2, 400, 1));
+        let model = Linear { weight: param(&weights, [400, 1], DType::F32, &device()), bias: None };
+        let data = in_batches(&problem, 300, DType::F32, &device());
+        let vectors = gaussian(3, 2, 400);
+        let mut curvature = ModuleCurvature::over(&model, &data, loss).unwrap();
+        let found = curvature.apply(upload(&vectors, DType::F32, &device())).unwrap();
+        // The step that suits f32 is off by a tenth.
+        assert_near(&host(found), &entries(&(vectors * problem.at(&weights).2)), 5e-3, "products");
     }
 }

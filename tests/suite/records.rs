@@ -66,18 +66,6 @@ fn a_run_resumed_in_a_new_process_equals_the_unbroken_run() {
     }
 }
 
-#[test]
-fn records_in_memory_work_as_burns_do() {
-    let (config, batch) = (NysSgdConfig::new().with_momentum(0.5), data().remove(0).0);
-    let mut optim = config.init().load_record(config.init().to_record().unwrap()).unwrap();
-    let (net, _) = optim.step(1.0, Net::new(&device()), |net| net.loss(&batch)).unwrap();
-    let once = config.init().load_record(optim.to_record().unwrap()).unwrap();
-    let mut twice = config.init().load_record(once.to_record().unwrap()).unwrap();
-    let [expected, found] =
-        [&mut optim, &mut twice].map(|optim| optim.step(1.0, net.clone(), |net| net.loss(&batch)).unwrap());
-    assert_eq!((floats(&found.0), found.1), (floats(&expected.0), expected.1));
-}
-
 fn replace(bytes: &[u8], from: &[u8], to: &[u8]) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
     let at = bytes.windows(from.len()).position(|window| window == from).expect("the pattern is absent");
@@ -197,19 +185,6 @@ pub fn fixtures() -> PathBuf {
 }
 
 #[test]
-fn records_of_format_1_open_whole() {
-    // NysKron's is migrated, which `kron::records` tests.
-    for kind in WHOLE_MODEL {
-        // Each was saved after seven steps. The eighth refreshes nothing, so it rests on the record.
-        let (mut trainer, net) = load(&fixtures(), kind, Net::new(&device()), 7);
-        let expected =
-            Net::new(&device()).load_file(fixtures().join(format!("{kind:?}-next.bpk").to_lowercase()));
-        assert_ne!(floats(&net), floats(&expected));
-        assert_near(&floats(&trainer.train(net, &data(), 1)), &floats(&expected), 1e-3, kind);
-    }
-}
-
-#[test]
 fn configs_of_format_1_open_whole() {
     fn check<C: Config>(name: &str) {
         let path = fixtures().join(format!("{name}-config.json"));
@@ -228,4 +203,33 @@ fn configs_of_format_1_open_whole() {
     check::<NysPreconditionerConfig>("preconditioner");
     check::<NysKronConfig>("kron");
     check::<LinearModelConfig>("linear");
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn records_in_memory_work_as_burns_do() {
+        let (config, batch) = (NysSgdConfig::new().with_momentum(0.5), data().remove(0).0);
+        let mut optim = config.init().load_record(config.init().to_record().unwrap()).unwrap();
+        let (net, _) = optim.step(1.0, Net::new(&device()), |net| net.loss(&batch)).unwrap();
+        let once = config.init().load_record(optim.to_record().unwrap()).unwrap();
+        let mut twice = config.init().load_record(once.to_record().unwrap()).unwrap();
+        let [expected, found] = [&mut optim, &mut twice]
+            .map(|optim| optim.step(1.0, net.clone(), |net| net.loss(&batch)).unwrap());
+        assert_eq!((floats(&found.0), found.1), (floats(&expected.0), expected.1));
+    }
+
+    #[test]
+    fn records_of_format_1_open_whole() {
+        // NysKron's is migrated, which `kron::records` tests.
+        for kind in WHOLE_MODEL {
+            // Each was saved after seven steps. The eighth refreshes nothing, so it rests on the record.
+            let (mut trainer, net) = load(&fixtures(), kind, Net::new(&device()), 7);
+            let expected =
+                Net::new(&device()).load_file(fixtures().join(format!("{kind:?}-next.bpk").to_lowercase()));
+            assert_ne!(floats(&net), floats(&expected));
+            assert_near(&floats(&trainer.train(net, &data(), 1)), &floats(&expected), 1e-3, kind);
+        }
+    }
 }

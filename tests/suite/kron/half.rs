@@ -69,12 +69,6 @@ pub fn rounds_as_the_host_does(device: &Device) {
     }
 }
 
-#[cfg(feature = "wgpu")]
-#[test]
-fn a_gpu_rounds_as_the_host_does() {
-    rounds_as_the_host_does(&nys_lab::backend::Backend::Wgpu.device().unwrap());
-}
-
 #[test]
 fn updates_under_half_a_unit_still_add_up() {
     const STEPS: usize = 200;
@@ -213,4 +207,14 @@ fn a_transformer_in_half_precision_ends_within_1_percent_of_f32() {
         assert_near(&[f16], &[full], 0.01, "f16");
         assert_near(&[bf16], &[full], 0.01, "bf16");
     });
+}
+
+#[cfg(feature = "wgpu")]
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn a_gpu_rounds_as_the_host_does() {
+        rounds_as_the_host_does(&nys_lab::backend::Backend::Wgpu.device().unwrap());
+    }
 }

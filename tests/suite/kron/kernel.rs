@@ -153,27 +153,6 @@ fn a_matrix_of_too_high_a_rank_for_the_kernels_is_stepped_all_the_same() {
     assert_eq!(case.check(DType::F16, &storing_device()), Some([8, 130]));
 }
 
-#[test]
-fn an_f32_matrix_of_several_workgroups_equals_the_tensor_operations() {
-    for config in [config(), config().with_beta_2(0.5).with_amsgrad(true)] {
-        assert_eq!(
-            Case::new(config, [1, 150, 203], Gradients::Dense).check(DType::F32, &device()),
-            Some([8, 16])
-        );
-    }
-}
-
-#[test]
-fn half_precision_equals_the_tensor_operations() {
-    for dtype in [DType::BF16, DType::F16] {
-        // In the first, rows end within a word. The second has whole vectors.
-        for shape in [[1, 141, 203], [2, 140, 132], [1, 1, 999]] {
-            Case::new(config(), shape, Gradients::Dense).check(dtype, &storing_device());
-        }
-        Case::new(with_options(), [1, 300, 70], Gradients::Sparse).check(dtype, &storing_device());
-    }
-}
-
 /// In f32 it would pass the largest buffer of software Vulkan.
 #[test]
 #[ignore = "takes minutes, and 8 GB"]
@@ -205,19 +184,6 @@ fn a_result_does_not_depend_on_the_number_of_threads() {
         pool.install(|| case.run(DType::F32, &wide_device()))
     });
     assert_eq!(one, three);
-}
-
-#[test]
-fn a_step_spares_the_clones_of_its_tensors() {
-    let random = |seed| super::random(seed, [40, 30]);
-    let (optim, mut state) = (config().build().unwrap(), None);
-    for step in 0..5 {
-        let (weights, grad) = (random(0), random(step + 1));
-        let [first, again] = [(); 2].map(|()| optim.step(0.1, weights.clone(), grad.clone(), state.clone()));
-        assert_eq!(host(first.0), host(again.0));
-        assert_eq!((host(weights), host(grad)), (host(random(0)), host(random(step + 1))));
-        state = first.1;
-    }
 }
 
 #[test]
@@ -257,4 +223,43 @@ fn the_kernels_memory_is_freed_with_the_optimizer() {
         let left = MEMORY.current_usage().saturating_sub(before);
         assert!(held > 2_000_000 && left < held / 20, "{held} bytes, and then {left}");
     });
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn an_f32_matrix_of_several_workgroups_equals_the_tensor_operations() {
+        for config in [config(), config().with_beta_2(0.5).with_amsgrad(true)] {
+            assert_eq!(
+                Case::new(config, [1, 150, 203], Gradients::Dense).check(DType::F32, &device()),
+                Some([8, 16])
+            );
+        }
+    }
+
+    #[test]
+    fn half_precision_equals_the_tensor_operations() {
+        for dtype in [DType::BF16, DType::F16] {
+            // In the first, rows end within a word. The second has whole vectors.
+            for shape in [[1, 141, 203], [2, 140, 132], [1, 1, 999]] {
+                Case::new(config(), shape, Gradients::Dense).check(dtype, &storing_device());
+            }
+            Case::new(with_options(), [1, 300, 70], Gradients::Sparse).check(dtype, &storing_device());
+        }
+    }
+
+    #[test]
+    fn a_step_spares_the_clones_of_its_tensors() {
+        let random = |seed| crate::kron::random(seed, [40, 30]);
+        let (optim, mut state) = (config().build().unwrap(), None);
+        for step in 0..5 {
+            let (weights, grad) = (random(0), random(step + 1));
+            let [first, again] =
+                [(); 2].map(|()| optim.step(0.1, weights.clone(), grad.clone(), state.clone()));
+            assert_eq!(host(first.0), host(again.0));
+            assert_eq!((host(weights), host(grad)), (host(random(0)), host(random(step + 1))));
+            state = first.1;
+        }
+    }
 }

@@ -93,21 +93,6 @@ fn unused_rows_do_not_change_how_far_the_others_move() {
 }
 
 #[test]
-fn each_of_a_stacks_matrices_moves_as_it_would_alone() {
-    let grad = |step: usize, expert: usize| {
-        random(expert, [20, 3]).matmul(random(10 * step + expert, [3, 24]))
-            + random(step + 500, [20, 24]) * 0.3
-    };
-    let config = config().with_refresh_interval(1).with_rank(4);
-    let stack = |step| Tensor::stack::<3>((0..3).map(|expert| grad(step, expert)).collect(), 0);
-    let (together, _) = updates(&config, (0..8).map(stack));
-    for expert in 0..3 {
-        let (alone, _) = updates(&config, (0..8).map(|step| grad(step, expert)));
-        assert_near(&together[7][expert * 480..][..480], &alone[7], 2e-3, expert);
-    }
-}
-
-#[test]
 fn a_head_is_a_matrix_unless_it_has_two_classes() {
     let of = |classes| ranks(&updates(&config(), (0..2).map(|step| random(step, [20, classes]))).1);
     assert_eq!([of(2), of(3)], [None, Some([3, 3])]);
@@ -118,4 +103,23 @@ fn a_kernel_is_one_matrix_of_outputs_by_the_rest() {
     let config = config().with_rank(100);
     assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [20, 4, 5]))).1), Some([8, 20]));
     assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [8, 2, 3, 3]))).1), Some([8, 8]));
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn each_of_a_stacks_matrices_moves_as_it_would_alone() {
+        let grad = |step: usize, expert: usize| {
+            random(expert, [20, 3]).matmul(random(10 * step + expert, [3, 24]))
+                + random(step + 500, [20, 24]) * 0.3
+        };
+        let config = config().with_refresh_interval(1).with_rank(4);
+        let stack = |step| Tensor::stack::<3>((0..3).map(|expert| grad(step, expert)).collect(), 0);
+        let (together, _) = updates(&config, (0..8).map(stack));
+        for expert in 0..3 {
+            let (alone, _) = updates(&config, (0..8).map(|step| grad(step, expert)));
+            assert_near(&together[7][expert * 480..][..480], &alone[7], 2e-3, expert);
+        }
+    }
 }

@@ -256,36 +256,6 @@ fn the_losss_scale_leaves_matrix_updates_the_same() {
 }
 
 #[test]
-fn a_gradient_that_is_not_finite_counts_as_zero() {
-    // With a phase of 0, the very first gradient is spoilt.
-    for (poison, phase) in [(f64::NAN, 0), (f64::NAN, 1), (f64::INFINITY, 1), (1e30, 1)] {
-        let spoilt = |step| structured(step).slice_fill([3..4, 5..6], poison);
-        let grads = |bad: &dyn Fn(usize) -> Tensor<2>| {
-            (0..10)
-                .map(|step| if step % 3 == phase { bad(step) } else { structured(step) })
-                .collect::<Vec<_>>()
-        };
-        let (found, expected) = (grads(&spoilt), grads(&|step| structured(step).zeros_like()));
-        assert_eq!(
-            updates(&config(), found.iter().cloned()).0,
-            updates(&config(), expected.iter().cloned()).0
-        );
-        let flat = |grads: Vec<Tensor<2>>| {
-            updates(&config(), grads.into_iter().map(|grad| grad.reshape([48 * 40]))).0
-        };
-        assert_eq!(flat(found), flat(expected));
-    }
-}
-
-#[test]
-fn the_seed_decides_everything() {
-    let [first, again, other] =
-        [1, 1, 2].map(|seed| updates(&config().with_seed(seed), (0..6).map(structured)).0);
-    assert_eq!(first, again);
-    assert_ne!(first, other);
-}
-
-#[test]
 fn weight_decay_is_decoupled() {
     let weights = random(1, [4, 5]);
     let step = |decay| {
@@ -358,4 +328,38 @@ fn it_shares_a_model_with_other_optimizers_by_groups() {
     let mixed = first_step(SgdConfig::new().init().with_group(head, config().build().unwrap(), None));
     assert_eq!(floats(&mixed.head), floats(&first_step(config().init()).head));
     assert_eq!(floats(&mixed.first), floats(&first_step(SgdConfig::new().init()).first));
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn a_gradient_that_is_not_finite_counts_as_zero() {
+        // With a phase of 0, the very first gradient is spoilt.
+        for (poison, phase) in [(f64::NAN, 0), (f64::NAN, 1), (f64::INFINITY, 1), (1e30, 1)] {
+            let spoilt = |step| structured(step).slice_fill([3..4, 5..6], poison);
+            let grads = |bad: &dyn Fn(usize) -> Tensor<2>| {
+                (0..10)
+                    .map(|step| if step % 3 == phase { bad(step) } else { structured(step) })
+                    .collect::<Vec<_>>()
+            };
+            let (found, expected) = (grads(&spoilt), grads(&|step| structured(step).zeros_like()));
+            assert_eq!(
+                updates(&config(), found.iter().cloned()).0,
+                updates(&config(), expected.iter().cloned()).0
+            );
+            let flat = |grads: Vec<Tensor<2>>| {
+                updates(&config(), grads.into_iter().map(|grad| grad.reshape([48 * 40]))).0
+            };
+            assert_eq!(flat(found), flat(expected));
+        }
+    }
+
+    #[test]
+    fn the_seed_decides_everything() {
+        let [first, again, other] =
+            [1, 1, 2].map(|seed| updates(&config().with_seed(seed), (0..6).map(structured)).0);
+        assert_eq!(first, again);
+        assert_ne!(first, other);
+    }
 }

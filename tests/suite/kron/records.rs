@@ -176,10 +176,14 @@ fn a_migrated_head_of_two_classes_gets_adams_update() {
     assert_eq!(ranks(&optim.step(1.0, grad.zeros_like(), grad, Some(format_1(20, 2))).1.unwrap()), None);
 }
 
-#[test]
-fn a_record_of_format_4_opens_whole() {
-    let folder = fixtures().with_file_name("format-4");
-    let (mut trainer, net) = load(&folder, Kind::Kron, Net::new(&device()), 7);
-    let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
-    assert_near(&step_from(&net, &trainer.train(net.clone(), &data(), 1)), &stored, 1e-3, "the step");
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn a_record_of_format_4_opens_whole() {
+        let folder = fixtures().with_file_name("format-4");
+        let (mut trainer, net) = load(&folder, Kind::Kron, Net::new(&device()), 7);
+        let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
+        assert_near(&step_from(&net, &trainer.train(net.clone(), &data(), 1)), &stored, 1e-3, "the step");
+    }
 }

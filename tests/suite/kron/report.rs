@@ -138,21 +138,6 @@ fn gradients_that_are_not_finite_are_named_in_one_wait() {
 }
 
 #[test]
-fn huge_finite_gradients_take_their_usual_steps() {
-    // Gradients of one norm are all scaled down alike.
-    let grad = |step| structured(step) / structured(step).square().sum().sqrt().unsqueeze();
-    let config = config().with_epsilon(0.0);
-    let usual = updates(&config, (0..6).map(grad)).0.concat();
-    assert_near(&updates(&config, (0..6).map(|step| grad(step) * 1e18)).0.concat(), &usual, 2e-3, "f32");
-    let wide = |step| grad(step).to_device(&wide_device().inner()).cast(DType::F64) * 1e100;
-    assert_near(&updates(&config, (0..6).map(wide)).0.concat(), &usual, 2e-3, "f64");
-
-    let vector =
-        |scale: f64| updates(&config, (0..6).map(|step| grad(step).reshape([48 * 40]) * scale)).0.concat();
-    assert_near(&vector(1e18), &vector(1.0), 1e-4, "a vector");
-}
-
-#[test]
 fn a_gradient_whose_squares_overflow_is_logged_as_that() {
     crate::support::alone(|| {
         let lines = crate::support::warnings_of(|| {
@@ -188,4 +173,24 @@ fn each_parameters_path_is_reported_and_a_fallback_is_logged_once() {
         assert_eq!(paths, [StepPath::TensorOperations, StepPath::TensorOperations, kernels()].map(Some));
         assert_eq!(report.to_string().matches("tensor operations").count(), 2);
     });
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn huge_finite_gradients_take_their_usual_steps() {
+        // Gradients of one norm are all scaled down alike.
+        let grad = |step| structured(step) / structured(step).square().sum().sqrt().unsqueeze();
+        let config = config().with_epsilon(0.0);
+        let usual = updates(&config, (0..6).map(grad)).0.concat();
+        assert_near(&updates(&config, (0..6).map(|step| grad(step) * 1e18)).0.concat(), &usual, 2e-3, "f32");
+        let wide = |step| grad(step).to_device(&wide_device().inner()).cast(DType::F64) * 1e100;
+        assert_near(&updates(&config, (0..6).map(wide)).0.concat(), &usual, 2e-3, "f64");
+
+        let vector = |scale: f64| {
+            updates(&config, (0..6).map(|step| grad(step).reshape([48 * 40]) * scale)).0.concat()
+        };
+        assert_near(&vector(1e18), &vector(1.0), 1e-4, "a vector");
+    }
 }

@@ -58,15 +58,6 @@ fn noisy(step: usize) -> Tensor<2> {
     random(0, [30, 2]).matmul(random(100 + step, [2, 20])) + random(200 + step, [30, 20]) * 0.2
 }
 
-/// Its squares are then exactly a row's times a column's.
-#[test]
-fn a_constant_gradient_of_rank_1_moves_each_weight_by_the_rate() {
-    let grad = random(0, [30, 1]) * random(1, [1, 20]);
-    for (step, update) in updates(&config(), (0..24).map(|_| grad.clone())).0.iter().enumerate() {
-        assert_near(update, &host(grad.clone().sign()), 1e-3, step);
-    }
-}
-
 #[test]
 fn a_matrix_with_no_gradient_slows_down_with_its_momentum() {
     let (found, _) = updates(&config(), (0..40).map(|step| noisy(step) * f64::from(step < 20)));
@@ -151,4 +142,17 @@ fn a_full_batch_regression_ends_at_rounding_as_with_adam() {
     };
     let (adam, kron) = (train(AdamConfig::new().init()), train(NysKronConfig::new().init()));
     assert!(adam < 1e-9 && kron < 1e-9, "Adam {adam:e}, NysKron {kron:e}");
+}
+
+mod every_backend {
+    use super::*;
+
+    /// Its squares are then exactly a row's times a column's.
+    #[test]
+    fn a_constant_gradient_of_rank_1_moves_each_weight_by_the_rate() {
+        let grad = random(0, [30, 1]) * random(1, [1, 20]);
+        for (step, update) in updates(&config(), (0..24).map(|_| grad.clone())).0.iter().enumerate() {
+            assert_near(update, &host(grad.clone().sign()), 1e-3, step);
+        }
+    }
 }

@@ -42,26 +42,6 @@ fn the_whole_model_waits_once_a_refresh() {
 }
 
 #[test]
-fn a_state_that_is_stored_with_its_review_under_way_resumes_exactly() {
-    for dtype in [DType::F32, DType::F64] {
-        let space = Space::new(1, dtype, &device_for(dtype)).unwrap();
-        let random = |seed| space.tensor(normals(seed, 70 * 90), [70, 90]);
-        let train = |stores: bool| {
-            let optim = config().with_refresh_interval(4).build().unwrap();
-            let (mut weights, mut state) = (random(0), None);
-            for step in 1..11 {
-                (weights, state) = optim.step(0.1, weights, random(step), state);
-                state = state.map(|state| {
-                    if stores { restored(&state, space.device(), |_, _| ()).unwrap() } else { state }
-                });
-            }
-            host(weights)
-        };
-        assert_eq!(train(true), train(false), "{dtype:?}");
-    }
-}
-
-#[test]
 fn gradients_that_are_not_finite_are_counted_with_no_more_waits() {
     let config = config().with_refresh_interval(4);
     for dtype in [DType::F32, DType::F64] {
@@ -86,4 +66,28 @@ fn a_gradient_that_is_not_finite_is_logged() {
         });
         assert!(lines.len() == 1 && lines[0].contains("[6, 5]") && lines[0].contains("NaN"), "{lines:?}");
     });
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn a_state_that_is_stored_with_its_review_under_way_resumes_exactly() {
+        for dtype in [DType::F32, DType::F64] {
+            let space = Space::new(1, dtype, &device_for(dtype)).unwrap();
+            let random = |seed| space.tensor(normals(seed, 70 * 90), [70, 90]);
+            let train = |stores: bool| {
+                let optim = config().with_refresh_interval(4).build().unwrap();
+                let (mut weights, mut state) = (random(0), None);
+                for step in 1..11 {
+                    (weights, state) = optim.step(0.1, weights, random(step), state);
+                    state = state.map(|state| {
+                        if stores { restored(&state, space.device(), |_, _| ()).unwrap() } else { state }
+                    });
+                }
+                host(weights)
+            };
+            assert_eq!(train(true), train(false), "{dtype:?}");
+        }
+    }
 }

@@ -98,50 +98,6 @@ fn hard_problems_reach_the_gap_with_no_setting() {
 }
 
 #[test]
-fn closed_forms_match_the_reference_on_every_storage() {
-    // Enough rows for two threads and several sparse windows, and a width that fills no vector lane.
-    let mut problem = Problem::logistic(5, 5001, 43, 0.0);
-    problem.x = changed(&problem.x, |i, j, x| if (i * 7 + j * j) % (2 + i % 5) == 0 { x } else { 0.0 });
-    let (weights, seed) = (gaussian(6, 43, 1), Seed::new(0));
-    for (loss, features) in
-        LOSSES.into_iter().flat_map(|loss| storages(&problem.x).map(|features| (loss, features)))
-    {
-        let problem = Problem { loss, ..problem.clone() };
-        let data = Dataset::new(features, problem.y.clone()).unwrap();
-        // A fixed step keeps the data's own scale.
-        let objective = LinearModelConfig::paper().with_loss(loss).objective(&data, &device()).unwrap();
-        let (space, batch) = (objective.space(), Seed::new(1).choose(5001, 37));
-        let (at, tolerance) = (space.tensor(entries(&weights), [43]), 1e3 * space.epsilon());
-        for (sample, part) in [(Sample::Batch(&batch), problem.rows(&batch)), (Sample::All, problem.clone())]
-        {
-            let whole = matches!(sample, Sample::All);
-            let found = if whole {
-                objective.full_gradient(&at, seed)
-            } else {
-                objective.gradient(&at, &batch, seed)
-            }
-            .unwrap();
-            let (value, gradient, hessian) = part.at(&weights);
-            assert_near(&[found.loss], &[value], tolerance, (loss, "loss"));
-            assert_near(&host(found.gradient), &entries(&gradient), tolerance, (loss, "gradient"));
-            let mut curvature = objective.curvature(&at, sample, seed).unwrap();
-            for vectors in [1, 3, 9].map(|count| gaussian(7, count, 43)) {
-                let products = curvature.apply(upload(&vectors, space.dtype(), space.device())).unwrap();
-                assert_near(&host(products), &entries(&(vectors * &hessian)), tolerance, (loss, "products"));
-            }
-        }
-        let change = objective.gradient_change(&at, &space.zeros(), &batch, seed).unwrap().gradient;
-        let part = problem.rows(&batch);
-        assert_near(
-            &host(change),
-            &entries(&(part.at(&weights).1 - part.at(&Mat::zeros(43, 1)).1)),
-            tolerance,
-            "change",
-        );
-    }
-}
-
-#[test]
 fn every_solver_fits_on_the_device_under_test() {
     let problem = Problem::logistic(8, 600, 10, 1e-3);
     let data = Dataset::new(storages(&problem.x)[2].clone(), problem.y.clone()).unwrap();
@@ -310,4 +266,58 @@ fn softmax_refuses_what_is_plainly_a_regression_target() {
     }
     assert_eq!(fit(240, &|row| (row % 120) as f64).unwrap().model.outputs(), 120);
     assert_eq!(fit(90, &|row| (row % 9) as f64 / 2.0).unwrap().model.outputs(), 9);
+}
+
+mod every_backend {
+    use super::*;
+
+    #[test]
+    fn closed_forms_match_the_reference_on_every_storage() {
+        // Enough rows for two threads and several sparse windows, and a width that fills no vector lane.
+        let mut problem = Problem::logistic(5, 5001, 43, 0.0);
+        problem.x = changed(&problem.x, |i, j, x| if (i * 7 + j * j) % (2 + i % 5) == 0 { x } else { 0.0 });
+        let (weights, seed) = (gaussian(6, 43, 1), Seed::new(0));
+        for (loss, features) in
+            LOSSES.into_iter().flat_map(|loss| storages(&problem.x).map(|features| (loss, features)))
+        {
+            let problem = Problem { loss, ..problem.clone() };
+            let data = Dataset::new(features, problem.y.clone()).unwrap();
+            // A fixed step keeps the data's own scale.
+            let objective = LinearModelConfig::paper().with_loss(loss).objective(&data, &device()).unwrap();
+            let (space, batch) = (objective.space(), Seed::new(1).choose(5001, 37));
+            let (at, tolerance) = (space.tensor(entries(&weights), [43]), 1e3 * space.epsilon());
+            for (sample, part) in
+                [(Sample::Batch(&batch), problem.rows(&batch)), (Sample::All, problem.clone())]
+            {
+                let whole = matches!(sample, Sample::All);
+                let found = if whole {
+                    objective.full_gradient(&at, seed)
+                } else {
+                    objective.gradient(&at, &batch, seed)
+                }
+                .unwrap();
+                let (value, gradient, hessian) = part.at(&weights);
+                assert_near(&[found.loss], &[value], tolerance, (loss, "loss"));
+                assert_near(&host(found.gradient), &entries(&gradient), tolerance, (loss, "gradient"));
+                let mut curvature = objective.curvature(&at, sample, seed).unwrap();
+                for vectors in [1, 3, 9].map(|count| gaussian(7, count, 43)) {
+                    let products = curvature.apply(upload(&vectors, space.dtype(), space.device())).unwrap();
+                    assert_near(
+                        &host(products),
+                        &entries(&(vectors * &hessian)),
+                        tolerance,
+                        (loss, "products"),
+                    );
+                }
+            }
+            let change = objective.gradient_change(&at, &space.zeros(), &batch, seed).unwrap().gradient;
+            let part = problem.rows(&batch);
+            assert_near(
+                &host(change),
+                &entries(&(part.at(&weights).1 - part.at(&Mat::zeros(43, 1)).1)),
+                tolerance,
+                "change",
+            );
+        }
+    }
 }
