@@ -1,5 +1,5 @@
 //! Trains one small network on handwritten digits with five optimizers, and prints how many steps each
-//! takes to reach AdamW's loss.
+//! takes to reach AdamW's loss. NysKron also trains with no schedule, and is tested at the average of its weights.
 
 mod common;
 
@@ -8,7 +8,7 @@ use std::error::Error;
 use burn::optim::momentum::MomentumConfig;
 use burn::optim::{AdamWConfig, GradientsParams, ModuleOptimizer, SgdConfig};
 use common::{Batch, Classifier};
-use nys_optim::{Loss, NysKronConfig, NysSgdConfig, NysSvrgConfig};
+use nys_optim::{Loss, NysKronConfig, NysSgdConfig, NysSvrgConfig, WeightAverage};
 
 const EPOCHS: usize = 5;
 /// The last of the training digits are for choosing each optimizer's rate.
@@ -40,6 +40,19 @@ fn main() -> Result<(), Box<dyn Error>> {
     let nys_kron = || with_gradients(NysKronConfig::new().init());
     let sgd = || with_gradients(SgdConfig::new().with_momentum(Some(MomentumConfig::new())).init());
 
+    // At a constant learning rate, the average of the weights is the result. It can be taken after any step.
+    let averaged = || -> Stepper {
+        let (mut optim, mut average, mut raw) = (NysKronConfig::new().init(), WeightAverage::new(), None);
+        Box::new(move |step, rate, first| {
+            let model: Classifier = raw.take().unwrap_or(first);
+            let grads =
+                GradientsParams::from_grads(model.classify(batch(step).clone()).loss.backward(), &model);
+            let model = raw.insert(optim.step(rate, model, grads));
+            average.update(model)?;
+            Ok(average.averaged(model)?)
+        })
+    };
+
     // The paper's methods take the loss, and find their own step.
     let loss = |model: &Classifier, batch: &Batch| {
         Loss::cross_entropy(model.logits(batch.pixels.clone()), batch.labels.clone())
@@ -64,9 +77,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         Ok(models)
     };
     const ADAM_RATES: &[f64] = &[0.01, 0.02, 0.04, 0.08, 0.16, 0.32];
-    let rows: [(&str, &[f64], &dyn Fn() -> _); 5] = [
+    let rows: [(&str, &[f64], &dyn Fn() -> _); 6] = [
         ("Burn AdamW", ADAM_RATES, &adamw),
         ("NysKron", ADAM_RATES, &nys_kron),
+        ("+ average", ADAM_RATES, &averaged),
         ("Burn SGD", &[0.25, 0.5, 1.0, 2.0, 4.0], &sgd),
         ("NysSgd", &[1.0], &nys_sgd),
         ("NysSvrg", &[1.0], &nys_svrg),

@@ -4,6 +4,8 @@
 mod pages {
     #[doc = include_str!("../README.md")]
     struct Readme;
+    #[doc = include_str!("../docs/averaging.md")]
+    struct Averaging;
     #[doc = include_str!("../docs/choosing.md")]
     struct Choosing;
     #[doc = include_str!("../docs/compare.md")]

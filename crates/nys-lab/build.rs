@@ -4,21 +4,28 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::path::Path;
 
-/// What every optimizer's run depends on: the data, the models, the loop and the baselines.
-const TASKS: [&str; 10] = [
+/// What every optimizer's run depends on: the models, the loop and the baselines. No reader of files is among these,
+/// as a key holds a hash of the data itself.
+const TASKS: [&str; 13] = [
     "src/race/contender.rs",
     "src/race/loaded_task.rs",
     "src/race/models",
     "src/race/soap.rs",
     "src/race/tasks",
     "src/race/trial.rs",
-    "../nys-cli/src",
+    "../nys-cli/src/data/samples.rs",
+    "../nys-cli/src/networks",
+    "../nys-cli/src/train/schedule.rs",
+    "../nys-cli/src/train/step.rs",
+    "../nys-cli/src/train/training.rs",
     "../nys-core/src/seed.rs",
-    "../nys-linear/src",
     "../nys-pretrained/src",
 ];
 /// What NysKron's runs depend on besides.
-const NYS_KRON: [&str; 3] = ["../nys-core/src", "../nys-kernels/src", "../nys-optim/src"];
+const NYS_KRON: [&str; 3] =
+    ["../nys-core/src/internal", "../nys-kernels/src", "../nys-optim/src/optimizers/kron"];
+/// What an averaged run depends on besides.
+const AVERAGE: [&str; 2] = ["src/race/averaging.rs", "../nys-optim/src/average/weights.rs"];
 /// Names the version of Burn, and of every other crate.
 const LOCK_FILE: &str = "../../Cargo.lock";
 
@@ -26,7 +33,7 @@ fn main() -> io::Result<()> {
     println!("cargo::rerun-if-changed={LOCK_FILE}");
     let lock = std::fs::read_to_string(LOCK_FILE)?;
     let versions: Vec<&str> = lock.lines().filter(|line| line.starts_with("checksum")).collect();
-    for (name, paths) in [("TASKS", &TASKS[..]), ("NYS_KRON", &NYS_KRON[..])] {
+    for (name, paths) in [("TASKS", &TASKS[..]), ("NYS_KRON", &NYS_KRON[..]), ("AVERAGE", &AVERAGE[..])] {
         let mut hasher = DefaultHasher::new();
         versions.hash(&mut hasher);
         for path in paths {

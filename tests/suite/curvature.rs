@@ -118,6 +118,17 @@ fn gauss_newton_products_match_the_jacobians() {
         });
         let expected = gauss_newton(&net, &data.0, |_| diagonal(&[2.0 / CLASSES as f64; CLASSES]));
         check(squared.unwrap(), &expected, tolerance, "squared error");
+
+        let sum = ModuleCurvature::new(&net, |net| {
+            let squared = Loss::squared_error(net.logits(batch.0.clone()), targets.clone());
+            Loss::weighted_sum([(3.0, net.loss(&batch)), (0.5, squared)])
+        });
+        let expected = gauss_newton(&net, &data.0, softmax_hessian) * 3.0 + expected * 0.5;
+        check(sum.unwrap(), &expected, tolerance, "a weighted sum");
+        assert!(
+            Loss::weighted_sum([(-1.0, net.loss(&batch))]).value().is_err()
+                && Loss::weighted_sum([]).value().is_err()
+        );
     }
 }
 

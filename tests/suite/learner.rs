@@ -364,3 +364,64 @@ fn nys_krons_figures_are_metrics() {
         assert_near(&[last_step], &[expected], 1e-5, name);
     }
 }
+
+#[test]
+fn an_averaged_model_matches_a_plain_loop_and_resumes_exactly() {
+    let (data, optim) = (loader(64, 16, &device(), None), || NysKronConfig::new().init());
+    let launch = |folder: &Path, plan: Plan| {
+        training(folder, &data, plan)
+            .launch(Learner::new(Averaged::new(Net::new(&device())), optim(), 0.05))
+            .model
+    };
+    let (mut raw, mut plain_optim, mut average) = (Net::new(&device()), optim(), WeightAverage::new());
+    for batch in (0..3).flat_map(|_| data.iter()) {
+        let grads = TrainStep::step(&raw, batch.unwrap()).grads;
+        raw = plain_optim.step(0.05, raw, grads);
+        average.update(&raw).unwrap();
+    }
+    let expected = floats(&average.averaged(&raw).unwrap());
+    assert!(distance(&expected, &floats(&raw)) > 1e-3);
+
+    let [whole, parts] = [folder(), folder()];
+    let trained = launch(whole.path(), epochs(3));
+    assert_near(&floats(&trained.clone().into_model()), &expected, 1e-6, "the result");
+    let batch = || data.to_device(&device().inner()).iter().next().unwrap().unwrap();
+    let [found, wanted] = [
+        InferenceStep::step(&trained, batch()),
+        InferenceStep::step(&average.averaged(&raw).unwrap(), batch()),
+    ];
+    assert_near(&[found.loss.into_scalar()], &[wanted.loss.into_scalar()], 1e-6, "validation");
+
+    // What it saves is a plain model, and a checkpoint gives one.
+    trained.clone().save_file(whole.path().join("model")).unwrap();
+    assert_eq!(floats(&Net::new(&device()).load_file(whole.path().join("model"))), floats(&*trained));
+    let fixture = crate::records::fixtures().with_file_name("format-5").join("averaged-model.bpk");
+    let [stored, earlier] = [whole.path().join("checkpoint/model-3"), fixture]
+        .map(|path| Averaged::new(Net::new(&device())).load_file(path));
+    assert_eq!(floats(&*stored), floats(&raw));
+    assert_eq!(floats(&stored.into_model()), floats(&*trained));
+    let expected = Net::new(&device())
+        .load_file(crate::records::fixtures().with_file_name("format-5").join("averaged-plain.bpk"));
+    assert_eq!(floats(&earlier.into_model()), floats(&expected));
+
+    launch(parts.path(), epochs(1));
+    assert_eq!(floats(&*launch(parts.path(), Plan { resume: Some(1), ..epochs(3) })), floats(&*trained));
+}
+
+#[test]
+fn an_averaged_model_trains_on_several_devices_as_on_one() {
+    let launch = |size: usize, strategy: Option<ExecutionStrategy>| {
+        let (data, folder) = (loader(32, size, &device(), None), folder());
+        let learner = Learner::new(
+            Averaged::new(Net::new(&device())),
+            AdamWConfig::new().with_epsilon(1e-12).init(),
+            0.05,
+        );
+        floats(&*training(folder.path(), &data, Plan { strategy, ..epochs(4) }).launch(learner).model)
+    };
+    let whole = launch(32, None);
+    for optim in [MultiDeviceOptim::OptimMainDevice, MultiDeviceOptim::OptimSharded] {
+        let strategy = ExecutionStrategy::MultiDevice(vec![device(), device()], optim);
+        assert_near(&launch(16, Some(strategy)), &whole, 1e-3, optim);
+    }
+}

@@ -27,6 +27,7 @@ mod precision;
 mod published;
 mod randomness;
 mod real_data;
+mod recipes;
 mod records;
 #[cfg(all(feature = "remote", feature = "flex"))]
 mod remote;

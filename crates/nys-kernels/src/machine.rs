@@ -15,7 +15,11 @@ macro_rules! formula {
     };
 }
 
-/// In `orthonormalise`, a row with a smaller squared length is zero. It is 100 times f32's least normal number.
+/// In `inverse_cholesky`, the Gram matrix's diagonal grows by this share. That outweighs its rounding in f32.
+pub(crate) const CHOLESKY_SHIFT: f64 = 1e-5;
+/// A pivot is never less than its shift. One that is less than this share of its row's squared length is rounding.
+pub(crate) const LEAST_PIVOT_SHARE: f64 = CHOLESKY_SHIFT / 2.0;
+/// A row with a smaller squared length is zero. It is 100 times f32's least normal number.
 pub(crate) const LEAST_SQUARED_LENGTH: f64 = 1e-36;
 
 /// What each machine implements. [`Machine`] documents each operation, and has checked its shapes.
@@ -37,7 +41,7 @@ pub trait Primitives {
         formula: impl Fn([Self::Lane; C], [Self::Lane; R]) -> ([Self::Lane; C], [Self::Lane; S]) + Copy + Sync,
     ) -> [Self::Matrix; S];
     fn run_project(&self, matrix: &Self::Matrix, basis: &Self::Matrix, side: Side) -> Self::Matrix;
-    fn run_orthonormalise(&self, thin: Self::Matrix, least: f64) -> [Self::Matrix; 2];
+    fn run_inverse_cholesky(&self, gram: Self::Matrix) -> [Self::Matrix; 2];
     fn run_matmul(&self, factors: [Factor<Self::Matrix>; 2], shape: [usize; 2]) -> Self::Matrix;
     fn run_stack_total(&self, number: &Self::Matrix) -> Self::Matrix;
     fn run_scale(&self, matrix: Self::Matrix, factor: &Self::Matrix) -> Self::Matrix;
@@ -136,10 +140,30 @@ pub trait Machine: Primitives {
         if is_allowed { self.run_project(matrix, basis, side) } else { self.zeros([1, 1]) }
     }
 
-    /// The rows of `thin`, made orthonormal by Gram-Schmidt, and the length of each before it was scaled to 1,
-    /// `[1, rank]`. A row that keeps no more than `least` of its length is lost in rounding, and becomes zero.
-    fn orthonormalise(&self, thin: Self::Matrix, least: f64) -> [Self::Matrix; 2] {
-        self.run_orthonormalise(thin, least)
+    /// For the Gram matrix `A A' = L L'` of a thin `A`: the inverse of the Cholesky factor `L`, and the diagonal of `L`
+    /// as `[1, rank]`. The rows of `L^-1 A` are orthonormal, but one that is hardly new comes out short, or as zero.
+    fn inverse_cholesky(&self, gram: Self::Matrix) -> [Self::Matrix; 2] {
+        let shape @ [rows, columns] = self.shape(&gram);
+        let is_allowed = self.allows("inverse_cholesky", rows == columns, shape);
+        if is_allowed { self.run_inverse_cholesky(gram) } else { [gram, self.zeros([1, 1])] }
+    }
+
+    /// The rows of `thin`, made orthonormal, and the length that was new in each, `[1, rank]`. This is Cholesky QR,
+    /// twice: the second round mends the rows that were hardly new.
+    fn orthonormalise(&self, thin: Self::Matrix) -> [Self::Matrix; 2] {
+        let round = |thin: Self::Matrix| {
+            let [inverse, lengths] = self.inverse_cholesky(self.project(&thin, &thin, Side::Columns));
+            // The shift would leave each row that much too short.
+            let inverse =
+                self.map([Source::Take(inverse)], formula!(|[entry]| entry * (1.0 + CHOLESKY_SHIFT / 2.0)));
+            [self.project(&thin, &inverse, Side::Rows), lengths]
+        };
+        let [nearly, first] = round(thin);
+        let [basis, second] = round(nearly);
+        [
+            basis,
+            self.map([Source::Take(first), Source::Take(second)], formula!(|[first, second]| first * second)),
+        ]
     }
 
     /// The product of two matrices of any size: by faer on a CPU, and by Burn on a GPU. For a thin one,

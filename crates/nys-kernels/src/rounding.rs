@@ -138,7 +138,7 @@ pub(crate) fn round_tensor(tensor: Tensor<3>, dtype: DType, key: u32) -> Tensor<
 }
 
 /// `tensor` in `dtype`. A device can hold bf16 that it cannot calculate with, and then the host converts it.
-pub fn widen(tensor: Tensor<3>, dtype: DType) -> Tensor<3> {
+pub fn widen<const D: usize>(tensor: Tensor<D>, dtype: DType) -> Tensor<D> {
     let device = tensor.device();
     if tensor.dtype() != DType::BF16 || device.supports_dtype(DType::BF16) {
         return tensor.cast(dtype);

@@ -46,7 +46,8 @@ pub struct Rounding {
     pub seed: Seed,
     /// Whether each [`Label::PerWeight`] matrix is kept in bf16. So are a GPU's scratch buffers then.
     pub state_in_bf16: bool,
-    /// Whether the step changes the weights once at most, and reads them no more. A CPU then needs no copy in f32.
+    /// Whether the step changes the weights once at most. A CPU then needs no copy in f32, and a later read of them
+    /// finds them rounded.
     pub weights_change_once: bool,
     /// The same for each [`Label::PerWeight`] matrix.
     pub state_changes_once: bool,

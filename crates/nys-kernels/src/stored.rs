@@ -25,15 +25,15 @@ pub struct Stored(pub(crate) Form);
 /// To make a tensor of each small matrix at each step would take as long as a small parameter's arithmetic.
 #[derive(Debug, Clone)]
 pub(crate) enum Form {
-    Tensor(Tensor<3>),
-    Cpu(Matrix, Device),
+    Tensor(Box<Tensor<3>>),
+    Cpu(Matrix, Arc<Device>),
     #[cfg_attr(not(feature = "gpu"), expect(dead_code, reason = "only the GPU's kernels make one"))]
     Packed(Arc<Tensor<1>>, Spot),
 }
 
 impl From<Tensor<3>> for Stored {
     fn from(stack: Tensor<3>) -> Self {
-        Self(Form::Tensor(stack))
+        Self(Form::Tensor(Box::new(stack)))
     }
 }
 
@@ -41,7 +41,7 @@ impl Stored {
     /// The stack as a tensor.
     pub fn into_tensor(self) -> Tensor<3> {
         match self.0 {
-            Form::Tensor(stack) => stack,
+            Form::Tensor(stack) => *stack,
             Form::Cpu(matrix, device) => matrix.restore(&device),
             Form::Packed(pack, spot) => spot.tensor(&pack),
         }
@@ -65,7 +65,7 @@ impl Stored {
     pub fn device(&self) -> Device {
         match &self.0 {
             Form::Tensor(stack) => stack.device(),
-            Form::Cpu(_, device) => device.clone(),
+            Form::Cpu(_, device) => Device::clone(device),
             Form::Packed(pack, _) => pack.device(),
         }
     }

@@ -9,7 +9,7 @@ use nys_core::internal::products::{long_matmul, long_sum};
 
 use crate::error::ShapeError;
 use crate::lane::{Lane, Sealed};
-use crate::machine::{LEAST_SQUARED_LENGTH, Primitives};
+use crate::machine::{CHOLESKY_SHIFT, LEAST_PIVOT_SHARE, LEAST_SQUARED_LENGTH, Primitives};
 use crate::operands::{Factor, Output, Side, Source};
 
 /// The axes of a stack, `[matrices, rows, columns]`.
@@ -133,23 +133,26 @@ impl<'a> Primitives for &'a Tensors {
         matrix.mask_fill(is_zero, 0.0) * factor.clone()
     }
 
-    fn run_orthonormalise(&self, mut thin: Tensor<3>, least: f64) -> [Tensor<3>; 2] {
-        let rank = thin.dims()[ROWS];
-        let floors = long_sum(thin.clone().square(), COLUMNS) * (least * least) + LEAST_SQUARED_LENGTH;
-        let (mut units, mut lengths) = (Vec::new(), Vec::new());
+    /// Gaussian elimination on the Gram matrix, with the identity beside it.
+    fn run_inverse_cholesky(&self, gram: Tensor<3>) -> [Tensor<3>; 2] {
+        let rank = gram.dims()[ROWS];
+        let ones: Vec<f64> = (0..rank * rank).map(|index| f64::from(index % (rank + 1) == 0)).collect();
+        let identity = self.new_matrix(Some(&ones), [rank, rank]);
+        let diagonal = gram.clone() * identity.clone();
+        let floors = long_sum(diagonal.clone(), COLUMNS) * LEAST_PIVOT_SHARE + LEAST_SQUARED_LENGTH;
+        let mut both = Tensor::cat(vec![gram + diagonal * CHOLESKY_SHIFT, identity], COLUMNS);
+        let (mut rows, mut lengths) = (Vec::new(), Vec::new());
         for index in 0..rank {
-            let row = thin.clone().narrow(ROWS, index, 1);
-            let overlaps = long_sum(thin.clone() * row.clone(), COLUMNS);
-            let squared_length = overlaps.clone().narrow(ROWS, index, 1);
-            let is_lost = squared_length.clone().lower_equal(floors.clone().narrow(ROWS, index, 1));
-            let length = squared_length.sqrt();
-            let scale = length.clone().mask_fill(is_lost.clone(), 1.0).recip().mask_fill(is_lost, 0.0);
-            let unit = row * scale.clone();
-            thin.inplace(|thin| thin - overlaps * scale * unit.clone());
-            units.push(unit);
-            lengths.push(length);
+            let row = both.clone().narrow(ROWS, index, 1);
+            let pivot = row.clone().narrow(COLUMNS, index, 1);
+            let is_lost = pivot.clone().lower_equal(floors.clone().narrow(ROWS, index, 1));
+            let scale = pivot.clone().mask_fill(is_lost.clone(), 1.0).sqrt().recip().mask_fill(is_lost, 0.0);
+            let row = row * scale.clone();
+            both.inplace(|both| both - turned(row.clone().narrow(COLUMNS, 0, rank)) * row.clone());
+            rows.push(row.narrow(COLUMNS, rank, rank));
+            lengths.push(pivot * scale);
         }
-        [Tensor::cat(units, ROWS), Tensor::cat(lengths, COLUMNS)]
+        [Tensor::cat(rows, ROWS), Tensor::cat(lengths, COLUMNS)]
     }
 }
 

@@ -31,6 +31,10 @@ mod learner;
 mod burnpack;
 // Which optimizer is fastest on a user's model.
 mod compare;
+// Averaging the weights, in place of a schedule.
+mod average;
+// Warm-up, clipping and the groups that a language model needs.
+mod recipes;
 // Checking a step's gradients.
 mod gradients;
 // What the comparison, the reports and the records share.
@@ -41,6 +45,9 @@ mod table;
 #[doc(hidden)]
 pub use nys_kernels::traffic;
 
+#[cfg(feature = "train")]
+pub use average::averaged::Averaged;
+pub use average::weights::WeightAverage;
 #[doc(hidden)]
 pub use compare::search;
 pub use compare::{Compare, Comparison, FoundRate, Run, Rung, Standing, ValidationLoss};
@@ -51,6 +58,7 @@ pub use module::{batches::Batches, curvature::ModuleCurvature, loss::Loss};
 pub use nys_core::{Curvature, DenseCurvature, Error, Result, Seed, Sketch, SketchConfig, Space, TestMatrix};
 pub use optimizers::kron::config::NysKronConfig;
 pub use optimizers::kron::optimizer::NysKron;
+pub use optimizers::kron::record::loading::resume;
 #[cfg(feature = "train")]
 pub use optimizers::kron::report::metric::NysKronMetric;
 pub use optimizers::kron::report::{NysKronReport, ParameterKind, ParameterReport, StepFigures};
@@ -59,5 +67,6 @@ pub use optimizers::newton_cg::{NysNewtonCg, NysNewtonCgConfig};
 pub use optimizers::preconditioner::{NysPreconditioner, NysPreconditionerConfig};
 pub use optimizers::sgd::{NysSgd, NysSgdConfig};
 pub use optimizers::svrg::{NysSvrg, NysSvrgConfig, Snapshot};
+pub use recipes::{clip_by_global_norm, vectors_and_embeddings, warm_up};
 pub use whole_model::objective::{Cost, Evaluation, Objective, Pass, Sample};
 pub use whole_model::report::{EvaluationCounts, Report, StepError, StepResult, Stop, Warning};

@@ -45,7 +45,7 @@ fn a_misspelt_key_of_burns_own_is_an_error() {
 fn no_changed_byte_causes_a_panic() {
     let (mut adamw, net) = (AdamWConfig::new().init(), Net::new(&device()));
     let net = adamw.step(LR, net.clone(), grads(&net, &data()[0].0, 1.0));
-    let records = ["format-1", "format-3", "format-4"].map(fixture);
+    let records = ["format-1", "format-3", "format-4", "format-5"].map(fixture);
     for (whole, net) in records.into_iter().chain([(adamw.into_bytes().unwrap().to_vec(), net)]) {
         assert!(floats(&load(&whole, &net).unwrap()).iter().all(|weight| weight.is_finite()));
         // The tensors' numbers follow the header, whose length stands in bytes 6 to 9.
@@ -62,7 +62,7 @@ fn no_changed_byte_causes_a_panic() {
 #[test]
 fn numbers_that_would_spoil_the_weights_are_refused() {
     let (_, state) = updates(&config().with_amsgrad(true), (0..3).map(structured));
-    let signed = ["momentum", "directions", "test_vectors", "first_vectors"];
+    let signed = ["momentum", "directions", "test_vectors", "first_vectors", "agreement"];
     let names = fields(&state).into_keys().collect::<Vec<_>>();
     assert!(names.iter().any(|name| name == "energies"));
     for (spoilt, value) in

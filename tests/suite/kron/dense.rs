@@ -35,12 +35,15 @@ fn orthonormal(columns: &Matrix) -> (Matrix, Vec<f64>) {
 struct Margins(Matrix, Matrix);
 
 impl Margins {
-    /// Adds `squares`, and returns each entry's root mean square.
-    fn size(&mut self, squares: &Matrix, count: f64) -> Matrix {
+    /// Adds `squares`, and returns each entry's root mean square: with the columns' old sums, and with their new.
+    fn sizes(&mut self, squares: &Matrix, count: f64) -> [Matrix; 2] {
+        let old_columns = self.1.clone();
         self.0 = &self.0 * BETA_2 + squares * Mat::full(LONG, 1, 1.0 / LONG as f64);
         self.1 = &self.1 * BETA_2 + squares.transpose() * Mat::full(SHORT, 1, 1.0 / SHORT as f64);
         let mean = self.0.sum() / SHORT as f64;
-        Mat::from_fn(SHORT, LONG, |i, j| (self.0[(i, 0)] * self.1[(j, 0)] / mean / count).sqrt())
+        [&old_columns, &self.1].map(|columns| {
+            Mat::from_fn(SHORT, LONG, |i, j| (self.0[(i, 0)] * columns[(j, 0)] / mean / count).sqrt())
+        })
     }
 }
 
@@ -49,6 +52,10 @@ struct Reference {
     steps: i32,
     momentum: Matrix,
     usual_energy: f64,
+    /// The recent means of the squared norm's excess, and of itself.
+    recent: [f64; 2],
+    agreement: f64,
+    momentum_energy: f64,
     whole: Margins,
     rest: Margins,
     directions: Matrix,
@@ -56,8 +63,9 @@ struct Reference {
     squares_along: Matrix,
     test_vectors: Matrix,
     first_vectors: Matrix,
-    /// Whether a gradient was cut, the steadiness lay between its limits, and an entry met each of its two.
-    seen: [bool; 4],
+    /// Whether a spike was clipped in a swing and outside one, the persistence lay between its limits, an entry
+    /// met each of its two, and the burstiness lay between its own.
+    seen: [bool; 6],
 }
 
 impl Reference {
@@ -71,6 +79,9 @@ impl Reference {
             steps: 2,
             momentum: if is_transposed { turned("momentum") } else { read("momentum") },
             usual_energy: read("usual_energy")[(0, 0)],
+            recent: ["recent_excess", "recent_squared_norm"].map(|name| read(name)[(0, 0)]),
+            agreement: read("agreement")[(0, 0)],
+            momentum_energy: read("momentum_squared_norm")[(0, 0)],
             whole: Margins(turned("whole_short"), turned("whole_long")),
             rest: Margins(turned("rest_short"), turned("rest_long")),
             directions: turned("directions"),
@@ -78,42 +89,53 @@ impl Reference {
             squares_along: turned("squares_along"),
             test_vectors: turned("test_vectors"),
             first_vectors: turned("first_vectors"),
-            seen: [false; 4],
+            seen: [false; 6],
         }
     }
 
     fn update(&mut self, grad: &Matrix) -> Matrix {
         self.steps += 1;
         let count = (1.0 - BETA_2.powi(self.steps)) / (1.0 - BETA_2);
-        let energy = grad.squared_norm_l2().min(4.0 * self.usual_energy);
-        self.seen[0] |= energy < grad.squared_norm_l2();
-        self.usual_energy += (energy - self.usual_energy) / count;
+        let swings = self.agreement < -self.momentum_energy;
+        let counted =
+            grad.squared_norm_l2().min(self.usual_energy * if swings { 4.0 } else { (count / 2.0).max(4.0) });
+        let energy = counted.min(100.0 * self.usual_energy);
+        self.seen[usize::from(swings)] |= energy < grad.squared_norm_l2();
+        self.usual_energy += (counted - self.usual_energy) / count;
+        let [excess, mean] = self.recent;
+        self.recent = [0.95 * excess + 0.05 * (energy - 2.0 * mean).max(0.0), 0.95 * mean + 0.05 * energy];
+        let burstiness = ((self.recent[0] / self.recent[1] - 0.2) / 0.25).clamp(0.0, 1.0).powi(2);
+        self.seen[5] |= (0.1..0.9).contains(&burstiness);
         let grad = grad * (energy / grad.squared_norm_l2()).sqrt();
         if self.steps <= 16 || self.steps % 4 == 0 {
             self.track(&grad);
         }
 
-        self.momentum = &self.momentum * BETA_1 + &grad;
-        let mean = (&self.momentum * BETA_1 + &grad) * ((1.0 - BETA_1) / (1.0 - BETA_1.powi(self.steps + 1)));
-        let plain = each(&mean, &self.whole.size(&squared(&grad), count), |mean, size| mean / size);
-        // Noise gives the mean the sum of its squared weights.
-        let noise = 0.19f64.powi(2) + (2..500).map(|age| (0.1 * BETA_1.powi(age)).powi(2)).sum::<f64>();
-        let steadiness =
-            (2.0 * (plain.squared_norm_l2() / (SHORT * LONG) as f64 - noise) / (1.0 - noise)).clamp(0.0, 1.0);
-        self.seen[1] |= (0.1..0.9).contains(&steadiness);
+        let to_mean = |steps: i32| (1.0 - BETA_1) / (1.0 - BETA_1.powi(steps));
+        let [old_size, size] = self.whole.sizes(&squared(&grad), count);
+        let over = |matrix: &Matrix, size: &Matrix| each(matrix, size, |entry, size| entry / size);
+        let before = over(&self.momentum, &old_size) * to_mean(self.steps - 1);
+        let products = each(&before, &over(&grad, &old_size), |before, now| before * now.clamp(-30.0, 30.0));
+        self.agreement = 0.9 * self.agreement + products.sum();
+        self.momentum_energy = 0.9 * self.momentum_energy + before.squared_norm_l2();
+        let persistence = self.agreement / self.momentum_energy;
+        let share = (1.5 * persistence).clamp(0.0, 1.0) * (1.0 - burstiness);
+        let cap = 2.0 - (2.0 * burstiness.max(-persistence)).min(1.0);
+        self.seen[2] |= (0.1..0.9).contains(&share);
 
-        let first = each(&self.rotated(&grad, &mean, count), &plain, |rotated, plain| {
+        self.momentum = &self.momentum * BETA_1 + &grad;
+        let mean = (&self.momentum * BETA_1 + &grad) * to_mean(self.steps + 1);
+        let first = each(&self.rotated(&grad, &mean, count), &over(&mean, &size), |rotated, plain| {
             let limit = plain.abs() + 1000.0 * plain * plain;
-            rotated.clamp(-limit, limit) * (1.0 - steadiness) + plain * steadiness
+            rotated.clamp(-limit, limit)
         });
-        let even = self.evened_out(&first);
-        self.seen[2] |=
+        let even = self.evened_out(&first, burstiness);
+        self.seen[3] |=
             each(&even, &first, |even, first| f64::from(even.abs() > 4.0 * first.abs())).sum() > 0.0;
-        let update = each(&even, &first, |even, first| {
-            even.clamp(-4.0 * first.abs(), 4.0 * first.abs()) * (1.0 - steadiness) + first * steadiness
-        });
-        self.seen[3] |= update.norm_max() > 1.0;
-        each(&update, &update, |entry, _| entry.clamp(-1.0, 1.0))
+        let update = each(&even, &first, |even, first| even.clamp(-4.0 * first.abs(), 4.0 * first.abs()))
+            + over(&self.momentum, &size) * (share * to_mean(self.steps));
+        self.seen[4] |= update.norm_max() > cap;
+        each(&update, &update, |entry, _| entry.clamp(-cap, cap))
     }
 
     fn track(&mut self, grad: &Matrix) {
@@ -133,18 +155,18 @@ impl Reference {
         let along = each(&(mean * basis), &self.squares_along, |mean, sum| {
             (mean / (sum / count).sqrt()).clamp(-1.0, 1.0)
         });
-        let size =
-            self.rest.size(&squared(&(grad * &outside)), count * (LONG - TRACKED) as f64 / LONG as f64);
+        let [_, size] =
+            self.rest.sizes(&squared(&(grad * &outside)), count * (LONG - TRACKED) as f64 / LONG as f64);
         along * basis.transpose() + each(&(mean * outside), &size, |mean, size| mean / size)
     }
 
-    fn evened_out(&mut self, update: &Matrix) -> Matrix {
+    fn evened_out(&mut self, update: &Matrix, burstiness: f64) -> Matrix {
         let (right, _) = orthonormal(&(update.transpose() * &self.test_vectors));
         let left = update * &right;
         let values: Vec<f64> = left.col_iter().map(|column| column.squared_norm_l2()).collect();
         let outside = update - &left * right.transpose();
         let level = (outside.squared_norm_l2() / (SHORT - RANK) as f64)
-            .max(0.3 / SHORT as f64 * left.squared_norm_l2());
+            .max(burstiness.max(0.3 / SHORT as f64) * left.squared_norm_l2());
         let by = |gain: &dyn Fn(f64) -> f64| {
             &left * diagonal(&values.iter().map(|&value| gain(value)).collect::<Vec<_>>())
         };
@@ -157,15 +179,22 @@ impl Reference {
 fn follows_the_formulas(dtype: DType, device: &Device, is_transposed: bool) {
     let falling = |count: usize| diagonal(&(1..=count).map(|place| 1.0 / place as f64).collect::<Vec<_>>());
     let (left, right) = (gaussian(1, SHORT, SHORT) * falling(SHORT), falling(LONG) * gaussian(2, LONG, LONG));
-    let grad =
-        |step: u64| &left * gaussian(step + 30, SHORT, LONG) * &right * if step == 9 { 20.0 } else { 1.0 };
+    // A drift with a spike in it, and then a swing that grows.
+    let grad = |step: u64| {
+        let (drift, size) = match step {
+            6 => (0.4, 30.0),
+            13.. => (3.0 * (-1f64).powi(step as i32), 1.5f64.powi(step as i32 - 13)),
+            _ => (0.4, 1.0),
+        };
+        &left * (gaussian(step + 30, SHORT, LONG) + gaussian(29, SHORT, LONG) * drift) * &right * size
+    };
     let turned = |matrix: Matrix| if is_transposed { matrix.transpose().to_owned() } else { matrix };
     let run = |steps: u64| {
         updates(&config().with_rank(RANK), (0..steps).map(|step| upload(&turned(grad(step)), dtype, device)))
     };
 
     let mut reference = Reference::new(&run(2).1, is_transposed);
-    for (step, found) in (0..).zip(run(22).0).skip(2) {
+    for (step, found) in (0..).zip(run(26).0).skip(2) {
         assert_near(
             &found,
             &entries(&turned(reference.update(&grad(step)))),
@@ -173,7 +202,7 @@ fn follows_the_formulas(dtype: DType, device: &Device, is_transposed: bool) {
             (dtype, is_transposed, step),
         );
     }
-    assert_eq!(reference.seen, [true; 4], "every branch must have its turn");
+    assert_eq!(reference.seen, [true; 6], "every branch must have its turn");
 }
 
 #[test]

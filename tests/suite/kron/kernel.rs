@@ -145,6 +145,15 @@ fn the_kernel_equals_the_tensor_operations() {
     assert_eq!(check(with_options(), [1, 200, 70], Gradients::Sparse), None);
 }
 
+#[test]
+fn the_dense_stage_equals_the_tensor_operations() {
+    for shape in [[1, 130, 203], [2, 150, 128]] {
+        let case =
+            Case { steps: 5, ..Case::new(config().with_newton_schulz_steps(2), shape, Gradients::Dense) };
+        case.check(DType::F32, &device());
+    }
+}
+
 /// On a GPU, its sketch has no room in shared memory. So it takes tensor operations between a vector's kernels.
 #[test]
 fn a_matrix_of_too_high_a_rank_for_the_kernels_is_stepped_all_the_same() {

@@ -6,7 +6,7 @@ use nys_optim::Seed;
 
 use super::rule::Adam;
 use super::{config, random, ranks, rms, tensor, updates};
-use crate::support::{assert_near, host};
+use crate::support::{assert_near, host, normals};
 
 const ROWS: usize = 400;
 const WIDTH: usize = 8;
@@ -103,6 +103,33 @@ fn a_kernel_is_one_matrix_of_outputs_by_the_rest() {
     let config = config().with_rank(100);
     assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [20, 4, 5]))).1), Some([8, 20]));
     assert_eq!(ranks(&updates(&config, (0..2).map(|step| random(step, [8, 2, 3, 3]))).1), Some([8, 8]));
+}
+
+/// Token `k` has the share `1 / k`, and each use adds noise to its row's gradient.
+#[test]
+fn a_large_table_is_one_at_any_batch_size() {
+    const TOKENS: usize = 20_000;
+    let harmonic: f64 = (1..=TOKENS).map(|token| 1.0 / token as f64).sum();
+    for batch in [2e3, 3e4, 2e5, 1e6] {
+        let grad = |step: usize| {
+            let size = |(token, noise): (usize, f64)| {
+                let uses = batch / harmonic / token as f64;
+                (uses + noise * uses.sqrt()).round().max(0.0).sqrt()
+            };
+            random(step, [TOKENS, 8])
+                * tensor((1..).zip(normals(900 + step as u64, TOKENS)).map(size).collect(), [TOKENS, 1])
+        };
+        let (optim, mut state) = (config().with_review_interval(2).build().unwrap(), None);
+        for step in 0..12 {
+            state = optim.step(0.01, grad(0), grad(step), state).1;
+            assert_eq!(state.as_ref().and_then(ranks), None, "{batch} tokens, step {step}");
+        }
+    }
+    // As many rows of like sizes are a layer, also if some are dead.
+    let alive = tensor((0..TOKENS).map(|row| f64::from(row % 10 > 0)).collect(), [TOKENS, 1]);
+    assert!(
+        ranks(&updates(&config(), (0..3).map(|step| random(step, [TOKENS, 8]) * alive.clone())).1).is_some()
+    );
 }
 
 mod every_backend {

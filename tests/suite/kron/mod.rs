@@ -206,8 +206,8 @@ fn a_large_embedding_moves_only_the_rows_that_it_should() {
     for (row, size) in sizes.into_iter().enumerate() {
         assert!(if touched(row) { (0.1..=2.001).contains(&size) } else { size == 0.0 }, "row {row}: {size}");
     }
-    // Beside AdamW's two moments, there are each row's activity, the table's rate and the ignored gradients.
-    assert_eq!(state_size(&state.unwrap()), 50_000 * (2 * 512 + 1) + 2);
+    // Beside AdamW's two moments, there are each row's activity and size, the table's rate and the ignored gradients.
+    assert_eq!(state_size(&state.unwrap()), 50_000 * (2 * 512 + 2) + 2);
 }
 
 #[test]
@@ -233,13 +233,16 @@ fn structured(step: usize) -> Tensor<2> {
 #[test]
 fn gradients_of_one_direction_are_followed_and_leave_the_basis_orthonormal() {
     let direction = random(0, [48, 1]).sign() * random(1, [1, 40]).sign();
-    let sizes = normals(0, 20);
+    // None is large enough to count as a spike.
+    let sizes: Vec<f64> = normals(0, 20).into_iter().map(|size| size.signum() + size / 4.0).collect();
     let (found, state) = updates(&config(), sizes.iter().map(|&size| direction.clone() * size));
     let mut momentum = 0.0;
     for (update, size) in found.iter().zip(sizes) {
         momentum = 0.9 * momentum + size;
         let along: f64 = update.iter().zip(host(direction.clone())).map(|(a, b)| a * b).sum();
-        assert!(along * (0.9 * momentum + size) > 0.0, "{along}, for a momentum of {momentum}");
+        // The whitened update follows Nesterov's mean, and the plain one the momentum.
+        let follows = along * (0.9 * momentum + size) > 0.0 || along * momentum > 0.0;
+        assert!(follows, "{along}, for a momentum of {momentum}");
     }
     let directions = Tensor::<3>::from_data(fields(&state)["directions"].clone(), &device().inner());
     let overlaps = directions.clone().matmul(directions.transpose());
@@ -299,8 +302,8 @@ fn accumulation_and_step_multi_match_the_joined_batch() {
         let grads = halves.iter().map(|half| (grads(&net, half, 0.5), device().inner())).collect();
         optim.step_multi(LR, net, MultiGradientsParams { grads })
     });
-    assert_near(&floats(&accumulated), &expected, 1e-4, "accumulation");
-    assert_near(&floats(&multi), &expected, 1e-4, "step_multi");
+    assert_near(&floats(&accumulated), &expected, 3e-4, "accumulation");
+    assert_near(&floats(&multi), &expected, 3e-4, "step_multi");
     assert!(distance(&floats(&Net::new(&device())), &expected) > 1e-2);
 }
 

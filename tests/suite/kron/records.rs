@@ -180,10 +180,35 @@ mod every_backend {
     use super::*;
 
     #[test]
-    fn a_record_of_format_4_opens_whole() {
-        let folder = fixtures().with_file_name("format-4");
-        let (mut trainer, net) = load(&folder, Kind::Kron, Net::new(&device()), 7);
-        let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
-        assert_near(&step_from(&net, &trainer.train(net.clone(), &data(), 1)), &stored, 1e-3, "the step");
+    fn records_of_formats_4_and_5_open_whole() {
+        // Format 4's next step was by an earlier rule.
+        for (format, tolerance) in [("format-4", 0.6), ("format-5", 1e-3)] {
+            let folder = fixtures().with_file_name(format);
+            let (mut trainer, net) = load(&folder, Kind::Kron, Net::new(&device()), 7);
+            let again = tempfile::tempdir().unwrap();
+            trainer.save(&again.path().join("kron-optim.bpk"));
+            let [old, new] = [folder.as_path(), again.path()].map(|folder| {
+                let tensors = burn_pack::Reader::from_file(folder.join("kron-optim.bpk"))
+                    .unwrap()
+                    .into_tensors()
+                    .unwrap();
+                let parts = tensors.into_iter().map(|tensor| tensor.into_parts().unwrap());
+                parts
+                    .map(|(name, .., bytes)| (name, bytes.to_vec()))
+                    .collect::<std::collections::HashMap<_, _>>()
+            });
+            assert!(
+                old.len() > 20 && old.iter().all(|(name, bytes)| new.get(name) == Some(bytes)),
+                "{format}"
+            );
+
+            let stored = step_from(&net, &Net::new(&device()).load_file(folder.join("kron-next.bpk")));
+            assert_near(
+                &step_from(&net, &trainer.train(net.clone(), &data(), 1)),
+                &stored,
+                tolerance,
+                format,
+            );
+        }
     }
 }

@@ -175,6 +175,16 @@ fn each_parameters_path_is_reported_and_a_fallback_is_logged_once() {
     });
 }
 
+#[test]
+fn a_frozen_parameter_shows_no_update() {
+    let mut optim = config().init();
+    let [_, mut model] = train(&mut optim, 5);
+    model.noisy = model.noisy.set_require_grad(false);
+    let report = NysKronReport::new(&optim, &model).unwrap();
+    let moves: Vec<bool> = report.parameters.iter().map(|row| row.figures.update_size.is_some()).collect();
+    assert_eq!(moves, [false, true, true, true]);
+}
+
 mod every_backend {
     use super::*;
 

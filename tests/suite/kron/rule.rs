@@ -68,10 +68,10 @@ fn a_matrix_with_no_gradient_slows_down_with_its_momentum() {
 }
 
 #[test]
-fn no_entry_of_a_matrix_moves_by_more_than_the_rate() {
+fn no_entry_of_a_matrix_moves_by_more_than_twice_the_learning_rate() {
     let grads = (0..24).map(|step| noisy(step).slice_fill([step..step + 1, 3..4], 30.0));
     let longest = updates(&config(), grads).0.concat().into_iter().map(f64::abs).fold(0.0, f64::max);
-    assert_near(&[longest], &[1.0], 1e-5, "the longest entry");
+    assert_near(&[longest], &[2.0], 1e-5, "the longest entry");
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn extreme_settings_and_sizes_leave_a_matrixs_state_finite() {
         let sizes = [1e13, 1e13, 1e13, 0.0, 0.0, 1e-20, 1e13, 1e-20];
         let (found, state) =
             updates(&config, sizes.into_iter().enumerate().map(|(step, size)| noisy(step) * size));
-        assert!(found.concat().iter().all(|entry| entry.abs() < 1.001), "{config}");
+        assert!(found.concat().iter().all(|entry| entry.abs() < 2.001), "{config}");
         for (name, data) in fields(&state) {
             assert!(
                 data.try_to_vec_as::<f64>().unwrap().iter().all(|value| value.is_finite()),
@@ -144,15 +144,42 @@ fn a_full_batch_regression_ends_at_rounding_as_with_adam() {
     assert!(adam < 1e-9 && kron < 1e-9, "Adam {adam:e}, NysKron {kron:e}");
 }
 
+#[test]
+fn the_dense_stage_evens_out_the_singular_values_of_large_matrices_alone() {
+    // The smallest of the leading half of the singular values, over the largest.
+    let flatness = |steps: usize, [rows, columns]: [usize; 2]| {
+        let falling =
+            |count: usize| diagonal(&(1..=count).map(|place| 1.0 / place as f64).collect::<Vec<_>>());
+        let (left, right) = (gaussian(1, rows, rows) * falling(rows), gaussian(2, columns, columns));
+        let grad =
+            |step: u64| upload(&(&left * gaussian(9 + step, rows, columns) * &right), DType::F32, &device());
+        let last = updates(&config().with_newton_schulz_steps(steps), (0..12).map(grad)).0.remove(11);
+        let values = from_rows(&last, columns).singular_values().unwrap();
+        (values[values.len() / 2] / values[0], rms(&last))
+    };
+    for shape in [[128, 150], [150, 128]] {
+        let [(without, size), (with, dense_size)] = [0, 3].map(|steps| flatness(steps, shape));
+        assert!(without < 0.25 && with > 0.4, "{without}, {with}");
+        assert_near(&[dense_size], &[size], 0.1, "the step's size");
+    }
+    assert_eq!(flatness(0, [127, 150]), flatness(3, [127, 150]));
+    assert!(config().with_newton_schulz_steps(11).validate().is_err());
+}
+
 mod every_backend {
     use super::*;
 
-    /// Its squares are then exactly a row's times a column's.
+    /// Its squares are then exactly a row's times a column's. It persists, so Adam's step is added to the whitened one.
     #[test]
-    fn a_constant_gradient_of_rank_1_moves_each_weight_by_the_rate() {
-        let grad = random(0, [30, 1]) * random(1, [1, 20]);
-        for (step, update) in updates(&config(), (0..24).map(|_| grad.clone())).0.iter().enumerate() {
-            assert_near(update, &host(grad.clone().sign()), 1e-3, step);
+    fn a_constant_gradient_of_rank_1_takes_adams_step_and_the_whitened_one() {
+        let (long, short) = (random(0, [30, 1]), random(1, [1, 20]));
+        let (grad, unit) =
+            (long.clone() * short.clone(), long.clone() / long.square().sum().sqrt().unsqueeze());
+        let (adams, whitened) = (grad.clone().sign(), unit * short.sign());
+        let (found, _) = updates(&config(), (0..24).map(|_| grad.clone()));
+        assert_near(&found[0], &host(adams.clone()), 1e-3, "the first step");
+        for (step, update) in found.iter().enumerate().skip(1) {
+            assert_near(update, &host(adams.clone() + whitened.clone()), 3e-2, step);
         }
     }
 }

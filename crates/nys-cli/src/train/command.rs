@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use burn::tensor::Device;
 use serde_json::{Value, json};
 
+use super::constant_rate::{self, Ending};
 use super::on_files::{self, Length, Options};
 use super::run::{Optimizer, Run};
 use crate::backend::Backend;
@@ -47,6 +48,13 @@ pub struct Args {
     /// Passes over the training samples, in place of --steps
     #[arg(long, conflicts_with = "steps")]
     epochs: Option<NonZeroUsize>,
+    /// Keep the learning rate constant after its warm-up, and give the average of the weights. Not for image files
+    #[arg(long)]
+    average: bool,
+    /// Keep it constant, and stop once the loss on a held-out tenth has not fallen for so many epochs. In an epoch of
+    /// over 500 steps, it is measured every 500. Not for image files
+    #[arg(long)]
+    patience: Option<NonZeroUsize>,
     /// Samples in a batch [default: 128; 16 for the transformer]
     #[arg(long)]
     batch_size: Option<usize>,
@@ -116,6 +124,10 @@ pub fn run(args: &Args) -> Result<()> {
         ensure!(!given || has_files, "--{flag} needs --data to be image files in a folder for each class");
     }
     ensure!(
+        !has_files || (!args.average && args.patience.is_none()),
+        "image files take no --average and no --patience"
+    );
+    ensure!(
         args.pretrained.is_none() || args.model == Architecture::Resnet,
         "only resnet takes --pretrained"
     );
@@ -157,7 +169,7 @@ fn on_files(args: &Args, run: Run, device: &Device) -> Result<Value> {
 }
 
 fn in_memory(args: &Args, mut run: Run, device: &Device) -> Result<Value> {
-    let task = Task::read(&args.data, args.model)?;
+    let mut task = Task::read(&args.data, args.model)?;
     let unit = if args.model == Architecture::Transformer { "characters" } else { "images" };
     say!(
         "found {} {unit} to train on and {} to test on in {}",
@@ -173,7 +185,12 @@ fn in_memory(args: &Args, mut run: Run, device: &Device) -> Result<Value> {
     if let Some(epochs) = args.epochs {
         run.steps = epochs.get().saturating_mul((task.train.count() / run.batch_size).max(1));
     }
-    let trained = run.train(&task, device)?;
+    let trained = if args.average || args.patience.is_some() {
+        let ending = Ending { averages: args.average, patience: args.patience.map(NonZeroUsize::get) };
+        constant_rate::train(&run, ending, &mut task, device)?
+    } else {
+        run.train(&task, device)?
+    };
     let (train, test) =
         (run.evaluate(&trained, &task.train, device), run.evaluate(&trained, &task.test, device));
     if trained.diverged {

@@ -43,16 +43,8 @@ pub fn train_in_turns(runs: &[Run], task: &Task, device: &Device) -> Result<Vec<
     runs.iter().try_for_each(Run::check)?;
     let loaders: Vec<Loader> =
         runs.iter().map(|run| run.loader(&task.train, device.clone().autodiff())).collect();
-    let (mut all, mut streams) = (Vec::new(), Vec::<Stream>::new());
-    for (run, data) in runs.iter().zip(&loaders) {
-        let shape = run.resolution.map_or(task.train.shape, |side| [task.train.shape[0], side, side]);
-        let network = Network::new(run.architecture, &run.size, shape, task.classes, &data.device)?;
-        let network = run.start(network, shape, data.batch_size, &data.device)?;
-        let stepper = AnyStepper::new(run, &network, data, task.train.count())?;
-        all.push(Training::new(network, stepper, run.lr, run.steps));
-        let batches = (0..).flat_map(|epoch| data.pass(Seed::new(run.seed).child(epoch)));
-        streams.push(Box::new(batches.map(|batch| Ok(Some(batch?.0)))));
-    }
+    let started = runs.iter().zip(&loaders).map(|(run, data)| start(run, task, data));
+    let (all, mut streams): (Vec<_>, Vec<_>) = started.collect::<Result<_>>()?;
     let trained = |(training, batches): (Training<Network, _>, &mut Stream)| {
         let Training { model, history, diverged, .. } = training;
         let lags = history.len() < SETTLING_STEPS;
@@ -61,6 +53,24 @@ pub fn train_in_turns(runs: &[Run], task: &Task, device: &Device) -> Result<Vec<
         Trained { network, history, diverged }
     };
     Ok(take_turns(all, &mut streams)?.into_iter().zip(&mut streams).map(trained).collect())
+}
+
+/// `run` before its first step, and its endless batches.
+pub(super) fn start<'a>(
+    run: &Run,
+    task: &Task,
+    data: &'a Loader,
+) -> Result<(Training<Network, AnyStepper<'a>>, Stream<'a>)> {
+    let shape = run.resolution.map_or(task.train.shape, |side| [task.train.shape[0], side, side]);
+    let network = Network::new(run.architecture, &run.size, shape, task.classes, &data.device)?;
+    let network = run.start(network, shape, data.batch_size, &data.device)?;
+    let stepper = AnyStepper::new(run, &network, data, task.train.count())?;
+    let seed = Seed::new(run.seed);
+    let batches = (0..).flat_map(move |epoch| data.pass(seed.child(epoch)));
+    Ok((
+        Training::new(network, stepper, run.lr, run.steps),
+        Box::new(batches.map(|batch| Ok(Some(batch?.0)))),
+    ))
 }
 
 /// How well a network does on some samples. Both figures are NaN after divergence.
@@ -88,7 +98,7 @@ impl Run {
         Score { loss, accuracy }
     }
 
-    fn loader<'a>(&self, samples: &'a Samples, device: Device) -> Loader<'a> {
+    pub(super) fn loader<'a>(&self, samples: &'a Samples, device: Device) -> Loader<'a> {
         Loader {
             samples,
             batch_size: self.batch_size.min(samples.count()),

@@ -6,11 +6,10 @@ use burn::tensor::Device;
 use nys_core::internal::checks::check_positive;
 use nys_core::internal::host::is_cpu;
 
+use super::schedule::Schedule;
 use crate::memory::memory_limit;
 use crate::networks::{Architecture, Network};
 
-/// Steps over which the rate rises.
-const WARM_UP: usize = 20;
 /// The largest `--resolution`.
 const LARGEST_SIDE: usize = 4096;
 /// Every optimizer holds at least a weight, its gradient and its momentum, in f32.
@@ -117,13 +116,6 @@ impl Run {
 
     /// The rate of a step, counted from 0: up for 20 steps, then down to zero at the end.
     pub fn rate(&self, step: usize) -> f64 {
-        scheduled_rate(self.lr, step, self.steps)
+        self.lr * Schedule::Decay.share(step, self.steps)
     }
-}
-
-/// The rate of `step`, counted from 0, in a run of `steps`.
-pub(super) fn scheduled_rate(peak: f64, step: usize, steps: usize) -> f64 {
-    let rising = (step + 1) as f64 / WARM_UP as f64;
-    let falling = (steps - step) as f64 / steps.saturating_sub(WARM_UP).max(1) as f64;
-    peak * falling.min(rising).min(1.0)
 }

@@ -61,11 +61,20 @@ pub(super) fn sgd_with_momentum() -> ModuleOptimizer {
 ///
 /// The group holds ids, which loading a checkpoint replaces. So load the model first.
 pub fn muon_for(model: &impl Module) -> ModuleOptimizer {
+    muon_with_decay(model, WEIGHT_DECAY)
+}
+
+/// [`muon_for`] with another `weight_decay`.
+pub fn muon_with_decay(model: &impl Module, weight_decay: f32) -> ModuleOptimizer {
     let mut hidden = HiddenMatrices::default();
     model.visit(&mut hidden);
     let muon = MuonConfig::new().with_adjust_lr_fn(AdjustLrFn::MatchRmsAdamW);
-    let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(WEIGHT_DECAY))).build();
-    AdamWConfig::new().init().with_group(ParamGroup::from_ids(hidden.ids), muon, None)
+    let muon = muon.with_weight_decay(Some(WeightDecayConfig::new(weight_decay))).build();
+    AdamWConfig::new().with_weight_decay(weight_decay).init().with_group(
+        ParamGroup::from_ids(hidden.ids),
+        muon,
+        None,
+    )
 }
 
 #[derive(Default)]

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 
-use super::run::scheduled_rate;
+use super::schedule::Schedule;
 use super::step::{Step, Stepper};
 use crate::data::Batch;
 use crate::output::progress_bar;
@@ -33,6 +33,8 @@ pub struct Training<M, S> {
     pub model: M,
     /// Its optimizer.
     pub stepper: S,
+    /// How its learning rate changes.
+    pub schedule: Schedule,
     peak_rate: f64,
     steps: usize,
     /// The steps so far, with those before a checkpoint that it resumed.
@@ -48,7 +50,8 @@ pub struct Training<M, S> {
 impl<M, S: Stepper<M>> Training<M, S> {
     /// A run of `steps`, whose rate rises to `peak_rate` and then falls to zero.
     pub fn new(model: M, stepper: S, peak_rate: f64, steps: usize) -> Self {
-        Self { model, stepper, peak_rate, steps, done: 0, history: Vec::new(), waited: 0.0, diverged: false }
+        let (schedule, history) = (Schedule::Decay, Vec::new());
+        Self { model, stepper, schedule, peak_rate, steps, done: 0, history, waited: 0.0, diverged: false }
     }
 
     fn steps_left(&self) -> usize {
@@ -66,7 +69,7 @@ impl<M, S: Stepper<M>> Training<M, S> {
             self.waited = clock.elapsed().as_secs_f64();
             let mut step = Step::NONE;
             if let Some(batch) = batch? {
-                let rate = scheduled_rate(self.peak_rate, self.done, self.steps);
+                let rate = self.peak_rate * self.schedule.share(self.done, self.steps);
                 (self.model, step) = self.stepper.take_step(rate, self.model, &batch)?;
                 batch.inputs.device().sync()?;
                 self.diverged = !step.loss.is_finite();

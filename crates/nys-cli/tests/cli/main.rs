@@ -174,6 +174,20 @@ fn every_network_and_optimizer_learns() {
 }
 
 #[test]
+fn a_run_can_be_averaged_and_stopped_early() {
+    let folder = data();
+    let train = |options: &str| json(folder.path(), &format!("train mlp --data . --batch-size 4 {options}"));
+    let [averaged, decayed] = ["--steps 60 --average", "--steps 60"].map(train);
+    assert!(
+        number(&averaged, "test_loss") < 0.5 && averaged["test_loss"] != decayed["test_loss"],
+        "{averaged}"
+    );
+    // The two classes are soon told apart to the last bit, and the loss then falls no more.
+    let stopped = train("--steps 100000 --average --patience 2 --lr 0.02");
+    assert!(number(&stopped, "steps") < 5000.0 && number(&stopped, "test_loss") < 1e-2, "{stopped}");
+}
+
+#[test]
 fn a_seed_repeats_a_run() {
     let folder = data();
     let [first, again, other] = [1, 1, 2].map(|seed| {

@@ -23,7 +23,8 @@ enum Values {
     Own(Vec<f32>, Range<usize>),
     /// A step makes many single numbers, which need no allocation.
     One([f32; 1]),
-    Taken(Buffer),
+    /// These two are boxed, as a step moves its small matrices often.
+    Taken(Box<Buffer>),
     Half(Box<Halves>),
 }
 
@@ -71,7 +72,7 @@ impl Matrix {
     }
 
     /// Takes over the buffer of a CPU backend's tensor, in f32 or in half precision. With a `key`, a sweep changes
-    /// the latter in place, and rounds by that key. So that is for a stack that changes once, and is not read again.
+    /// the latter in place, and rounds by that key. So that is for a stack that changes once.
     pub fn take(stack: Tensor<3>, key: impl FnOnce() -> Option<u32>) -> Self {
         let dims = stack.dims();
         let values = if is_half(stack.dtype()) {
@@ -80,7 +81,7 @@ impl Matrix {
                 Err(data) => Values::of(data.iter::<f32>().collect()),
             }
         } else {
-            Values::Taken(Buffer::take(stack.cast(DType::F32)))
+            Values::Taken(Box::new(Buffer::take(stack.cast(DType::F32))))
         };
         Self { values, dims }
     }

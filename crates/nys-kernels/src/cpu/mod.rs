@@ -5,11 +5,11 @@
 //! out by the matrix's shape alone, and sums are added in that order, so no result depends on the number of
 //! threads.
 
+mod cholesky;
 pub mod context;
 mod halves;
 pub mod matrix;
 mod multiply;
-mod orthonormalise;
 mod primitives;
 mod project;
 pub mod scratch;

@@ -27,7 +27,7 @@ pub(super) struct Product<'a> {
 }
 
 impl Product<'_> {
-    /// A tile's sums take half of the registers. Eight sums are enough to keep the multipliers busy.
+    /// A tile's sums take most of the registers. Eight are the fewest that keep the multipliers busy.
     #[inline(never)]
     pub fn run<S: Simd>(mut self, simd: S) {
         vectorised(
@@ -40,11 +40,12 @@ impl Product<'_> {
                 if let (1, Left::ByColumns { values, .. }) = (self.depth, self.left) {
                     return self.outer(simd, values);
                 }
-                let mut first = 0;
-                if S::REGISTER_COUNT >= 32 {
-                    first = self.strips::<S, 4, 4>(simd, first);
-                }
-                first = self.strips::<S, 4, 2>(simd, first);
+                let first = if S::REGISTER_COUNT >= 32 {
+                    self.strips::<S, 4, 4>(simd, 0)
+                } else {
+                    self.strips::<S, 4, 3>(simd, 0)
+                };
+                let first = self.strips::<S, 4, 2>(simd, first);
                 self.strips::<S, 8, 1>(simd, first);
             },
         );

@@ -7,12 +7,12 @@ use faer::{Accum, MatMut, MatRef, Par};
 use nys_core::internal::threads;
 use pulp::Simd;
 
+use super::cholesky::invert_factor;
 use super::context::Cpu;
 use super::matrix::Matrix;
-use super::orthonormalise::orthonormalise;
 use super::project::Projection;
 use super::sweep::sweep;
-use super::vector::Vector;
+use super::vector::{Vector, vectorised};
 use crate::error::ShapeError;
 use crate::machine::{Machine, Primitives};
 use crate::operands::{Factor, Output, Side, Source};
@@ -63,12 +63,16 @@ impl<V: Simd> Primitives for Cpu<'_, V> {
         result
     }
 
-    fn run_orthonormalise(&self, mut thin: Matrix, least: f64) -> [Matrix; 2] {
-        let mut lengths = Matrix::zeros(self.matrices, [1, thin.shape()[0]]);
+    fn run_inverse_cholesky(&self, mut gram: Matrix) -> [Matrix; 2] {
+        let mut lengths = Matrix::zeros(self.matrices, [1, gram.shape()[0]]);
         for index in 0..self.matrices {
-            orthonormalise(self, thin.part_mut(index), least as f32, lengths.part_mut(index));
+            vectorised(
+                self.simd,
+                #[inline(always)]
+                || invert_factor(gram.part_mut(index), lengths.part_mut(index)),
+            );
         }
-        [thin, lengths]
+        [gram, lengths]
     }
 
     fn run_matmul(&self, factors: [Factor<Matrix>; 2], shape @ [_, columns]: [usize; 2]) -> Matrix {

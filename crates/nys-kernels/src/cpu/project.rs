@@ -137,8 +137,13 @@ impl Pairs<'_> {
     #[inline(always)]
     fn rows<S: Simd, const ROWS: usize>(&mut self, simd: S, row: usize) {
         let (mut first, vectors) = (0, self.width / S::F32_LANES);
-        while S::REGISTER_COUNT >= 32 && first + 2 <= vectors {
-            self.tile::<S, ROWS, 2>(simd, row, first);
+        while first + 2 <= vectors {
+            if S::REGISTER_COUNT < 32 && ROWS == TILE_ROWS {
+                self.tile::<S, { TILE_ROWS / 2 }, 2>(simd, row, first);
+                self.tile::<S, { TILE_ROWS / 2 }, 2>(simd, row + TILE_ROWS / 2, first);
+            } else {
+                self.tile::<S, ROWS, 2>(simd, row, first);
+            }
             first += 2;
         }
         for first in first..vectors {

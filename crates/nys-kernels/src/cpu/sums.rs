@@ -3,7 +3,7 @@
 use pulp::Simd;
 
 /// Sums that are kept apart, so that no addition waits for the one before it.
-pub(super) const CHAINS: usize = 4;
+const CHAINS: usize = 4;
 
 #[inline(always)]
 pub(super) fn total<S: Simd>(simd: S, values: &[f32]) -> f32 {
@@ -23,7 +23,7 @@ pub(super) fn total<S: Simd>(simd: S, values: &[f32]) -> f32 {
 }
 
 #[inline(always)]
-pub(super) fn joined<S: Simd>(simd: S, [a, b, c, d]: [S::f32s; CHAINS]) -> f32 {
+fn joined<S: Simd>(simd: S, [a, b, c, d]: [S::f32s; CHAINS]) -> f32 {
     simd.reduce_sum_f32s(simd.add_f32s(simd.add_f32s(a, b), simd.add_f32s(c, d)))
 }
 

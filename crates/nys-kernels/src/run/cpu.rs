@@ -1,6 +1,6 @@
 //! A step in the buffers of a CPU backend.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use pulp::Simd;
 
@@ -36,7 +36,7 @@ pub(super) fn run<S: Step, const D: usize>(
     let output = pulp::Arch::new().dispatch(job);
 
     let weights = weights.restore_as(dtype, || rounding.weights_key(), &device).reshape(shape);
-    let device = device.inner();
+    let device = Arc::new(device.inner());
     let state = S::map_state(state, |label, matrix| match label {
         Label::PerWeight(name) => {
             matrix.restore_as(rounding.state_dtype(), || rounding.key(name), &device).into()

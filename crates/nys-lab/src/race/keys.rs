@@ -3,9 +3,7 @@
 use std::hash::{DefaultHasher, Hasher};
 
 use burn::tensor::Device;
-use nys_optim::NysKronConfig;
 
-use super::contender::Contender;
 use super::loaded_task::LoadedTask;
 use super::tasks::TaskName;
 use super::trial::Trial;
@@ -33,8 +31,8 @@ impl Keys {
     /// The key of the figure `what` of `trials`.
     pub fn of(&self, what: &str, trials: &[Trial]) -> String {
         let mut key = format!("{what} of {}: {trials:?}", self.task);
-        if trials.iter().any(|trial| trial.contender == Contender::NysKron) {
-            key += &format!(", code {NYS_KRON_CODE}, {:?}", NysKronConfig::new());
+        for config in trials.iter().filter_map(|trial| trial.contender.nys_kron_config()) {
+            key += &format!(", code {NYS_KRON_CODE}, {config:?}");
         }
         key
     }

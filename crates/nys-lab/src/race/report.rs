@@ -18,6 +18,7 @@ struct RunRow {
     role: &'static str,
     steps: usize,
     lr: f64,
+    weight_decay: f32,
     beta_2: Option<f32>,
     epsilon: Option<f32>,
     step_ms: Option<f64>,
@@ -38,6 +39,7 @@ struct TaskRow {
     fewer_steps: f64,
     step_cost: f64,
     sooner: f64,
+    fewer_steps_at_constant_rate: f64,
     /// The rivals' figures are absent where they took no part, and their steps also where they never arrive.
     muon_steps: Option<f64>,
     muon_fewer_steps: Option<f64>,
@@ -60,19 +62,18 @@ struct TaskRow {
 fn run_rows(standings: &Standings) -> Vec<RunRow> {
     let row = |measured: &Measured, role| {
         let trial = measured.trial;
-        let (optimizer, beta_2, epsilon) = match trial.contender {
-            Contender::AdamW { beta_2, epsilon } => ("adamw", Some(beta_2), Some(epsilon)),
-            Contender::NysKron => ("nys-kron", None, None),
-            Contender::Muon => ("muon", None, None),
-            Contender::Soap => ("soap", None, None),
+        let (beta_2, epsilon) = match trial.contender {
+            Contender::AdamW { beta_2, epsilon } => (Some(beta_2), Some(epsilon)),
+            _ => (None, None),
         };
         let step = standings.seconds.of(trial.contender);
         RunRow {
             model: name(&standings.task),
-            optimizer,
+            optimizer: trial.contender.name(),
             role,
             steps: trial.steps,
             lr: trial.rate,
+            weight_decay: trial.weight_decay,
             beta_2,
             epsilon,
             step_ms: step.map(|step| 1e3 * step),
@@ -107,6 +108,7 @@ fn task_row(standings: &Standings) -> TaskRow {
         fewer_steps: kron.fewer_steps,
         step_cost: kron.step_cost,
         sooner: kron.sooner(),
+        fewer_steps_at_constant_rate: steps.worth_at_constant_rate,
         muon_steps: muon.and_then(|muon| muon.steps).map(f64::round),
         muon_fewer_steps: muon.map(|muon| muon.fewer_steps),
         muon_sooner: muon.map(Finish::sooner),
@@ -134,7 +136,7 @@ pub fn verdict(gain: Option<f64>, [less, more]: [&str; 2]) -> String {
 }
 
 /// The geometric mean.
-fn mean(figures: impl Iterator<Item = f64>) -> f64 {
+pub fn mean(figures: impl Iterator<Item = f64>) -> f64 {
     let logarithms: Vec<f64> = figures.map(f64::ln).collect();
     (logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp()
 }
@@ -170,6 +172,8 @@ fn print_group(title: &str, group: &[&Standings]) -> Result<()> {
     };
     print_line(format!("{title}:"))?;
     print_means("NysKron", &finishes(&|standings| Some(standings.kron())))?;
+    let worth = mean(group.iter().map(|standings| standings.steps.worth_at_constant_rate));
+    print_line(format!("    At a low constant learning rate, AdamW takes {worth:.2} times its steps."))?;
     print_means("Muon", &finishes(&|standings| standings.rivals().map(|[muon, _]| muon)))?;
     print_means("SOAP", &finishes(&|standings| standings.rivals().map(|[_, soap]| soap)))?;
     let beside_rivals = finishes(&|standings| standings.rivals().map(|_| standings.kron()));

@@ -5,13 +5,14 @@ use burn::tensor::Device;
 use nys_cli::train::take_turns;
 use nys_optim::search::{self, LOWEST_RUNG, SEEDS};
 use nys_optim::{Compare, Comparison};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::contender::Contender;
 use super::keys::Keys;
 use super::loaded_task::LoadedTask;
 use super::tasks::{Sources, TaskName};
-use super::trial::{Trial, evaluate};
+use super::trial::{Trial, WEIGHT_DECAYS, evaluate};
 use crate::output::{median, name, say};
 use crate::results::Results;
 
@@ -31,6 +32,8 @@ pub struct Search<'a> {
 pub struct Losses {
     pub validation: f64,
     pub test: f64,
+    /// The time of its steps, on a machine that may have been busy.
+    pub seconds: f64,
 }
 
 /// A trial's test losses over the seeds.
@@ -59,7 +62,7 @@ impl<'a> Search<'a> {
     /// The task's whole run, at the rate that searches start from.
     pub fn first_trial(&self, contender: Contender) -> Trial {
         let plan = self.task.plan();
-        Trial { contender, rate: plan.first_rate, steps: plan.steps, batch_size: plan.batch_size, seed: 0 }
+        Trial::new(contender, plan.first_rate, plan.steps, plan.batch_size)
     }
 
     /// The seeds for timing, and for runs at a wrong rate. The published models are slow, and take one.
@@ -73,7 +76,7 @@ impl<'a> Search<'a> {
             let trained = trial.run(&self.loaded, None, &self.device)?;
             let [validation, test] =
                 [&self.loaded.validation, &self.loaded.task.test].map(|samples| evaluate(&trained, samples, &self.device));
-            let losses = Losses { validation, test };
+            let losses = Losses { validation, test, seconds: trained.seconds() };
             let Trial { contender, steps, rate, seed, .. } = trial;
             say!(
                 "{}, {contender:?}, {steps} steps, rate {rate}, seed {seed}: validation loss {:.4} in {:.1} s",
@@ -81,6 +84,31 @@ impl<'a> Search<'a> {
                 losses.validation,
                 trained.seconds()
             );
+            Ok(losses)
+        })
+    }
+
+    /// The figure `what` of `trial`, which `find` is asked for unless it is stored.
+    pub fn remember<T: Serialize + DeserializeOwned>(
+        &self,
+        what: &str,
+        trial: Trial,
+        find: impl FnOnce(&LoadedTask, &Device) -> Result<T>,
+    ) -> Result<T> {
+        self.results.remember(&self.keys.of(what, &[trial]), || find(&self.loaded, &self.device))
+    }
+
+    /// The test losses of one run, after each of `steps`.
+    pub fn curve(&self, trial: Trial, steps: &[usize]) -> Result<Vec<f64>> {
+        self.results.remember(&self.keys.of(&format!("curve at {steps:?}"), &[trial]), || {
+            let (mut run, mut batches) = trial.start(&self.loaded, &self.device)?;
+            let mut losses = Vec::new();
+            for &step in steps {
+                let left = step.saturating_sub(run.done);
+                run = run.advance(batches.by_ref().take(left), |_, _| Ok(()))?;
+                losses.push(evaluate(&run, &self.loaded.task.test, &self.device));
+            }
+            say!("{}, {trial:?}: test losses {losses:.4?}", name(&self.task));
             Ok(losses)
         })
     }
@@ -125,9 +153,18 @@ impl<'a> Search<'a> {
         Ok(Trial { rate: search::tune_rate(trial.rate, loss)?, ..trial })
     }
 
+    /// `trial` at its best weight decay, on a task where that is tuned.
+    pub fn tune_weight_decay(&self, trial: Trial) -> Result<Trial> {
+        if !self.task.is_on_dictionary() {
+            return Ok(trial);
+        }
+        let trial = self.tune_rate(trial)?;
+        self.best(&WEIGHT_DECAYS.map(|weight_decay| Trial { weight_decay, ..trial }))
+    }
+
     /// Tunes AdamW's rate, then its `beta_2` and `epsilon`, then its rate again.
     pub fn tune_adamw(&self) -> Result<Trial> {
-        let trial = self.tune_rate(self.first_trial(Contender::ADAMW[0]))?;
+        let trial = self.tune_rate(self.tune_weight_decay(self.first_trial(Contender::ADAMW[0]))?)?;
         self.tune_rate(self.best(&Contender::ADAMW.map(|contender| Trial { contender, ..trial }))?)
     }
 
@@ -136,6 +173,7 @@ impl<'a> Search<'a> {
     pub fn ladder(&self, mut trial: Trial, first: i32, target: f64) -> Result<Ladder> {
         let mut ladder = search::Ladder::new(target, first, HIGHEST_RUNG..=LOWEST_RUNG);
         let mut rungs = Vec::new();
+        trial = self.tune_weight_decay(Trial { steps: self.steps_at(first), ..trial })?;
         while let Some(rung) = ladder.next_rung() {
             trial = self.tune_rate(Trial { steps: self.steps_at(rung), ..trial })?;
             let measured = self.measure(trial, SEEDS)?;

@@ -10,7 +10,6 @@ const BETA_1: f64 = 0.9;
 /// The decay of the second moment, and of the factors.
 const BETA_2: f64 = 0.99;
 const EPSILON: f64 = 1e-8;
-const WEIGHT_DECAY: f64 = 1e-4;
 /// A longer side is not rotated, as its eigenvectors would take longer than the training.
 const LONGEST_SIDE: usize = 1024;
 
@@ -19,11 +18,13 @@ const LONGEST_SIDE: usize = 1024;
 pub struct Soap {
     /// Steps between updates of the eigenvectors. Before the first such update, powers of two have one.
     pub refresh_interval: usize,
+    /// As AdamW's.
+    pub weight_decay: f64,
 }
 
 impl Default for Soap {
     fn default() -> Self {
-        Self { refresh_interval: 32 }
+        Self { refresh_interval: 32, weight_decay: 1e-4 }
     }
 }
 
@@ -145,7 +146,7 @@ impl Optimizer for Soap {
                 factor.refresh(&mut state.second_moment, axis);
             }
         }
-        (weights * (1.0 - lr * WEIGHT_DECAY) - update.reshape(shape), Some(state))
+        (weights * (1.0 - lr * self.weight_decay) - update.reshape(shape), Some(state))
     }
 
     fn to_device<const D: usize>(state: SoapState, device: &Device) -> SoapState {

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use nys_optim::search::{FIRST_RUNG, SEEDS};
 
+use super::constant::worth_of_a_step;
 use super::contender::Contender;
 use super::search::{Ladder, Measured, Search};
 use super::tasks::TaskName;
@@ -41,6 +42,8 @@ pub struct Steps {
     /// The seeds that diverge at the high rate.
     pub diverging_seeds: usize,
     pub kron: Ladder,
+    /// How many of AdamW's steps one step is worth, at a low constant learning rate.
+    pub worth_at_constant_rate: f64,
 }
 
 /// How one optimizer reaches the target, beside AdamW.
@@ -103,6 +106,7 @@ impl Steps {
             high_rate,
             diverging_seeds: search.diverging_seeds(high_rate.trial, search.seeds_for_checks())?,
             kron: search.ladder(swap, FIRST_RUNG, baselines.tuned.median)?,
+            worth_at_constant_rate: worth_of_a_step(search, baselines.tuned.trial)?,
             baselines,
         })
     }
@@ -138,6 +142,7 @@ impl StepSeconds {
         match contender {
             Contender::AdamW { .. } => Some(self.adamw),
             Contender::NysKron => Some(self.kron),
+            Contender::DenseNysKron => None,
             Contender::Muon => self.rivals.map(|[muon, _]| muon),
             Contender::Soap => self.rivals.map(|[_, soap]| soap),
         }

@@ -2,6 +2,7 @@
 
 use burn::tensor::activation::{log_sigmoid, log_softmax, sigmoid, softmax};
 use burn::tensor::{Bool, Int, Tensor};
+use nys_core::internal::checks::check_size;
 use nys_core::internal::host::to_host;
 use nys_core::internal::products::dot;
 use nys_core::{Error, Result, Space};
@@ -49,6 +50,8 @@ enum Kind {
     BinaryCrossEntropy,
     SquaredError,
     Custom(Box<dyn Fn(Tensor<2>) -> Tensor<1> + Send + Sync>),
+    /// Its outputs are those of its terms, in one row.
+    Sum(Vec<(f64, OutputLoss)>),
 }
 
 impl Loss {
@@ -97,6 +100,14 @@ impl Loss {
         Self::with_head(value, outputs, Kind::Custom(Box::new(move |flat| loss(flat.reshape(shape)).mean())))
     }
 
+    /// The sum of several `terms`, each with a weight that is not negative, such as an equation's error and a boundary's.
+    ///
+    /// It gives the Gauss-Newton matrix if every term does. A sum of plain tensors would give the Hessian.
+    pub fn weighted_sum(terms: impl IntoIterator<Item = (f64, Self)>) -> Self {
+        let terms: Vec<(f64, Self)> = terms.into_iter().collect();
+        Self { samples: terms.first().and_then(|(_, term)| term.samples), parts: Parts::sum(terms) }
+    }
+
     /// States how many samples the mean is over. Only shards of unequal size under Burn's `Learner`
     /// need it, and only for a plain tensor: the constructors here count the outputs' first axis.
     #[must_use]
@@ -140,6 +151,28 @@ impl Loss {
     }
 }
 
+impl Parts {
+    fn sum(terms: Vec<(f64, Loss)>) -> Result<Self> {
+        let (mut values, mut heads, mut stray_labels) = (Vec::new(), Vec::new(), Vec::new());
+        for (weight, term) in terms {
+            check_size("weight", weight)?;
+            let Self { value, head, stray_label } = term.parts?;
+            values.push(value * weight);
+            heads.push(head.map(|head| (weight, head)));
+            stray_labels.extend(stray_label);
+        }
+        let value = values
+            .into_iter()
+            .reduce(Tensor::add)
+            .ok_or_else(|| Error::Mismatch("a sum of losses has no term".into()))?;
+        let head = heads.into_iter().collect::<Option<Vec<_>>>().map(|heads| {
+            let rows = heads.iter().map(|(_, head)| head.outputs.clone().reshape([1, -1])).collect();
+            OutputLoss { outputs: Tensor::cat(rows, 1), kind: Kind::Sum(heads) }
+        });
+        Ok(Self { value, head, stray_label: stray_labels.into_iter().reduce(Tensor::bool_or) })
+    }
+}
+
 /// The mean of the tensor's entries.
 impl From<Tensor<1>> for Loss {
     fn from(value: Tensor<1>) -> Self {
@@ -170,6 +203,20 @@ impl OutputLoss {
                 chances * (change - mean) / samples
             }
             Kind::Custom(loss) => self.difference(loss, change)?,
+            Kind::Sum(terms) => {
+                let sizes = terms.iter().map(|(_, term)| term.outputs.shape().num_elements()).collect();
+                let product = |((weight, term), change): (&(f64, Self), Tensor<2>)| {
+                    Ok(term.hessian_times(change.reshape(term.outputs.dims()))?.reshape([1, -1]) * *weight)
+                };
+                Tensor::cat(
+                    terms
+                        .iter()
+                        .zip(change.split_with_sizes(sizes, 1))
+                        .map(product)
+                        .collect::<Result<_>>()?,
+                    1,
+                )
+            }
         })
     }
 

@@ -33,6 +33,9 @@ macro_rules! optimizer {
     };
 }
 
+// After the macro, which it uses.
+mod everyday;
+
 fn seeds(round: u64) -> [u64; 3] {
     [0, 1, 2].map(|seed| 10_000 * round + seed)
 }
@@ -265,12 +268,10 @@ fn an_exact_quadratic_stays_near_its_optimum_at_a_constant_rate() {
         }
         worst
     };
-    let [adamw, kron] = [Contender::AdamW, Contender::Kron].map(|who| {
-        let mut worst: Vec<f64> = (0..9).map(|seed| worst_loss(who, seed)).collect();
-        worst.sort_by(f64::total_cmp);
-        worst
-    });
+    let [adamw, kron] = [Contender::AdamW, Contender::Kron]
+        .map(|who| (0..9).map(|seed| worst_loss(who, seed)).collect::<Vec<f64>>());
     println!("NysKron: {kron:?}\nAdamW: {adamw:?}");
-    // NysKron's worst is a rare burst, whose height any change of rounding moves tenfold.
-    assert!(kron[4] <= 10.0 * adamw[4] && kron[8] <= 100.0 * adamw[8], "{kron:?}, {adamw:?}");
+    // Both worst losses are rare bursts, whose heights any change of rounding moves. So seeds are not paired.
+    let limit = 10.0 * adamw.iter().copied().fold(0.0, f64::max);
+    assert!(kron.iter().all(|&worst| worst <= limit), "{kron:?}, {adamw:?}");
 }

@@ -5,11 +5,11 @@
 
 mod arithmetic;
 mod buffer;
+mod cholesky;
 mod context;
 mod halves;
 mod lanes;
 pub mod layout;
-mod orthonormalise;
 mod pass;
 pub mod shader;
 mod small;

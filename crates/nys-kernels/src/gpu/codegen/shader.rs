@@ -5,10 +5,10 @@ use std::sync::Arc;
 use burn_cubecl::cubecl::prelude::*;
 
 use super::buffer::{bind, declare};
+use super::cholesky::invert_factor;
 use super::context::Context;
 use super::lanes::Four;
 use super::layout::Binding;
-use super::orthonormalise::orthonormalise;
 use super::tally::Tally;
 use crate::gpu::schedule::ir::{Kernel, Step};
 use crate::gpu::schedule::strips::THREADS;
@@ -95,13 +95,12 @@ impl Context<'_> {
     fn write(&self, scope: &Scope, step: &Step) {
         match step {
             Step::Pass(pass) => self.write_pass(scope, pass),
-            Step::Orthonormalise { thin, result, lengths, least } => orthonormalise::expand(
+            Step::Cholesky { gram, inverse, lengths } => invert_factor::expand(
                 scope,
-                &self.small(scope, thin),
-                &mut self.small(scope, result),
+                &self.small(scope, gram),
+                &mut self.small(scope, inverse),
                 &mut self.small(scope, lengths),
-                self.numbers[*least],
-                &mut self.cells.into(),
+                &mut self.staging.into(),
                 &self.tally,
             ),
         }

@@ -72,10 +72,9 @@ impl Limits {
 fn iterations(launch: &Launch) -> usize {
     let of_step = |step: &Step| match step {
         Step::Pass(pass) => pass_iterations(pass, launch),
-        Step::Orthonormalise { thin, .. } => {
-            let (rank, pieces) =
-                (launch.arguments[thin.rows], launch.arguments[thin.pitch].div_ceil(THREADS) + 1);
-            (rank + 1) * (rank.div_ceil(LANES) + 2) * (2 * pieces + 3 * STRIP)
+        Step::Cholesky { gram, .. } => {
+            let (rank, pitch) = (launch.arguments[gram.rows], launch.arguments[gram.pitch]);
+            (rank + 2 + LANES) * ((rank * pitch).div_ceil(THREADS) + 2)
         }
     };
     launch.kernel.steps.iter().map(of_step).sum()

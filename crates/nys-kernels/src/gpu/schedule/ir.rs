@@ -81,7 +81,7 @@ pub struct Kernel {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Step {
     Pass(Pass),
-    Orthonormalise { thin: Place, result: Place, lengths: Place, least: usize },
+    Cholesky { gram: Place, inverse: Place, lengths: Place },
 }
 
 /// How a pass cuts its domain up.

@@ -106,12 +106,16 @@ impl<'a, 'b> Writer<'a, 'b> {
     fn step(&mut self, group: &Group) -> Step {
         let leader = &self.graph.operations[group.operations[0]];
         match leader.work {
-            Work::Orthonormalise { thin, result, lengths, least } => Step::Orthonormalise {
-                thin: self.read(thin),
-                result: self.write(result, None),
-                lengths: self.write(lengths, None),
-                least: self.number(least),
-            },
+            Work::Cholesky { gram, inverse, lengths } => {
+                let [rank, _] = leader.domain;
+                self.staging_length = self.staging_length.max(rank * rank.div_ceil(LANES));
+                let gram = self.read(gram);
+                Step::Cholesky {
+                    gram,
+                    inverse: self.write(inverse, None),
+                    lengths: self.write(lengths, None),
+                }
+            }
             Work::Gather { parts, result, spans_stack } => {
                 let rows = self.arena.rooms[&parts].rows * if spans_stack { self.graph.matrices } else { 1 };
                 let mut pass = self.draft(Tiling::Tall, [rows, leader.domain[1]], group.split).pass;

@@ -34,7 +34,7 @@ fn operation(graph: &Graph, index: usize) -> String {
         Work::Sweep { .. } => "sweep",
         Work::Gather { .. } => "gather",
         Work::Project { .. } => "project",
-        Work::Orthonormalise { .. } => "orthonormalise",
+        Work::Cholesky { .. } => "inverse_cholesky",
         Work::Matmul { .. } => "matmul",
     };
     let matrix = |id: Id| match graph.values[id].home {

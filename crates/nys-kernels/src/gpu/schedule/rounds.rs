@@ -125,7 +125,7 @@ fn split(graph: &Graph, operation: &Operation, strips: Option<Strips>) -> Option
     let is_gather = matches!(operation.work, Work::Gather { .. });
     let is_whole = operation.domain == graph.shape && !is_gather;
     let Some(strips) = strips else {
-        let is_thin = matches!(operation.work, Work::Orthonormalise { .. }) || !is_whole;
+        let is_thin = matches!(operation.work, Work::Cholesky { .. }) || !is_whole;
         return (is_thin || fits_one_workgroup(graph.shape)).then_some(None);
     };
     // A buffer has no copy for each workgroup.
@@ -137,7 +137,7 @@ fn split(graph: &Graph, operation: &Operation, strips: Option<Strips>) -> Option
         _ => return None,
     };
     match operation.work {
-        Work::Orthonormalise { .. } => None,
+        Work::Cholesky { .. } => split.is_none().then_some(None),
         // Its parts would be as many thin matrices as there are strips.
         Work::Project { side, .. } if split == Some(side) => None,
         _ => Some(split),

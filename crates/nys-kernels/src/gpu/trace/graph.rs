@@ -103,12 +103,10 @@ pub enum Work {
         side: Side,
         result: Id,
     },
-    /// `least` is the index of a number.
-    Orthonormalise {
-        thin: Id,
-        result: Id,
+    Cholesky {
+        gram: Id,
+        inverse: Id,
         lengths: Id,
-        least: usize,
     },
     /// Burn runs this between two launches. Its matrices are in f32 buffers. Each factor may be transposed.
     Matmul {
@@ -158,7 +156,7 @@ impl Operation {
             Work::Project { matrix, basis, side, .. } => {
                 vec![(matrix, Access::Entrywise), (basis, Access::Along(side))]
             }
-            Work::Orthonormalise { thin, .. } => vec![(thin, Access::All)],
+            Work::Cholesky { gram, .. } => vec![(gram, Access::All)],
             Work::Matmul { factors, .. } => factors.map(|(id, _)| (id, Access::All)).into(),
         }
     }
@@ -171,7 +169,7 @@ impl Operation {
             Work::Gather { result, .. } | Work::Project { result, .. } | Work::Matmul { result, .. } => {
                 vec![result]
             }
-            Work::Orthonormalise { result, lengths, .. } => vec![result, lengths],
+            Work::Cholesky { inverse, lengths, .. } => vec![inverse, lengths],
         }
     }
 }

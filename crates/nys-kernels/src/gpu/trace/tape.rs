@@ -27,15 +27,10 @@ impl Tape {
         Term { tape: self, index: nodes.len() - 1 }
     }
 
-    /// Adds a number to the step's, and returns its index.
-    pub fn add_number(&self, number: f64) -> usize {
+    pub fn number(&self, number: f64) -> Term<'_> {
         let mut numbers = self.numbers.borrow_mut();
         numbers.push(number as f32);
-        numbers.len() - 1
-    }
-
-    pub fn number(&self, number: f64) -> Term<'_> {
-        self.record(Node::Number(self.add_number(number)))
+        self.record(Node::Number(numbers.len() - 1))
     }
 }
 

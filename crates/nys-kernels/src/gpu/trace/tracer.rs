@@ -368,15 +368,11 @@ impl<'a> Primitives for &'a Tracer {
         self.gated(result, matrix.gate)
     }
 
-    fn run_orthonormalise(&self, thin: Matrix, least: f64) -> [Matrix; 2] {
-        let (shape, thin, least) = (self.shape(&thin), self.thin(&thin), self.tape.add_number(least));
-        let [result, lengths] = [shape, [1, shape[0]]].map(|shape| self.add(shape, Home::Arena));
-        self.push(
-            shape,
-            Work::Orthonormalise { thin, result: *result.id, lengths: *lengths.id, least },
-            Vec::new(),
-        );
-        [result, lengths]
+    fn run_inverse_cholesky(&self, gram: Matrix) -> [Matrix; 2] {
+        let (shape, gram) = (self.shape(&gram), self.thin(&gram));
+        let [inverse, lengths] = [shape, [1, shape[0]]].map(|shape| self.add(shape, Home::Arena));
+        self.push(shape, Work::Cholesky { gram, inverse: *inverse.id, lengths: *lengths.id }, Vec::new());
+        [inverse, lengths]
     }
 
     fn run_matmul(&self, factors: [Factor<Matrix>; 2], shape: [usize; 2]) -> Matrix {

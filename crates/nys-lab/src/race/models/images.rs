@@ -1,9 +1,11 @@
 //! The models of images.
 
 use burn::module::{Initializer, Module, Param};
+use burn::nn::conv::{Conv2d, Conv2dConfig};
 use burn::nn::transformer::{TransformerEncoder, TransformerEncoderConfig, TransformerEncoderInput};
-use burn::nn::{Linear, LinearConfig};
+use burn::nn::{Dropout, DropoutConfig, Linear, LinearConfig};
 use burn::tensor::activation::{log_sigmoid, relu};
+use burn::tensor::module::adaptive_avg_pool2d;
 use burn::tensor::{Device, Distribution, Tensor};
 
 use super::layers::Layers;
@@ -94,5 +96,41 @@ impl Patches {
         let tokens = self.embedding.forward(patches.reshape([samples, across * across, side * side]));
         let outputs = self.encoder.forward(TransformerEncoderInput::new(tokens + self.positions.val()));
         self.head.forward(relu(outputs).mean_dim(1).flatten(1, 2))
+    }
+}
+
+/// The network of Burn's guide, scaled down to pictures of 14 x 14.
+#[derive(Module, Debug)]
+pub struct Guide {
+    convolutions: [Conv2d; 2],
+    dropout: Dropout,
+    hidden: Linear,
+    head: Linear,
+}
+
+impl Guide {
+    pub const SIDE: usize = 14;
+    /// The channels after each convolution, and the side that pooling leaves.
+    const CHANNELS: [usize; 2] = [8, 16];
+    const POOLED: usize = 5;
+    const HIDDEN: usize = 128;
+
+    pub fn new(classes: usize, device: &Device) -> Self {
+        let [first, second] = Self::CHANNELS;
+        Self {
+            convolutions: [[1, first], [first, second]]
+                .map(|channels| Conv2dConfig::new(channels, [3, 3]).init(device)),
+            dropout: DropoutConfig::new(0.5).init(),
+            hidden: LinearConfig::new(second * Self::POOLED * Self::POOLED, Self::HIDDEN).init(device),
+            head: LinearConfig::new(Self::HIDDEN, classes).init(device),
+        }
+    }
+
+    pub(super) fn logits(&self, pixels: Tensor<2>) -> Tensor<2> {
+        let images = pixels.clone().reshape([pixels.dims()[0], 1, Self::SIDE, Self::SIDE]);
+        let convolved =
+            self.convolutions.iter().fold(images, |x, layer| self.dropout.forward(layer.forward(x)));
+        let pooled = adaptive_avg_pool2d(relu(convolved), [Self::POOLED; 2]).flatten(1, 3);
+        self.head.forward(relu(self.dropout.forward(self.hidden.forward(pooled))))
     }
 }

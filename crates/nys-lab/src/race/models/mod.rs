@@ -18,7 +18,7 @@ use agents::{Policy, QFunction};
 use experts::Experts;
 use forecaster::Forecaster;
 use graph::GraphNetwork;
-use images::{Denoiser, Patches, Variational};
+use images::{Denoiser, Guide, Patches, Variational};
 use layers::{Layers, split};
 use text::{BagOfWords, NextToken, Reader, Recurrent, SkipGram};
 
@@ -35,6 +35,7 @@ pub enum Model {
     Variational(Variational),
     Denoiser(Denoiser),
     Patches(Patches),
+    Guide(Guide),
     Experts(Experts),
     BagOfWords(BagOfWords),
     NextToken(NextToken),
@@ -64,6 +65,7 @@ impl Learns for Model {
             Self::Variational(model) => model.loss(rows),
             Self::Denoiser(model) => model.loss(rows),
             Self::Patches(model) => batch.cross_entropy(model.logits(rows)),
+            Self::Guide(model) => batch.cross_entropy(model.logits(rows)),
             Self::Experts(model) => batch.cross_entropy(model.logits(rows)),
             Self::BagOfWords(model) => batch.cross_entropy(model.logits(rows)),
             Self::NextToken(model) => batch.cross_entropy(model.logits(rows)),

@@ -10,7 +10,7 @@ use crate::networks::{Architecture, Network};
 use crate::race::loaded_task::LoadedTask;
 use crate::race::models::Model;
 use crate::race::models::experts::Experts;
-use crate::race::models::images::{Denoiser, Patches, Variational};
+use crate::race::models::images::{Denoiser, Guide, Patches, Variational};
 use crate::race::models::layers::Layers;
 use crate::race::trial::pretrain;
 
@@ -63,6 +63,22 @@ pub fn denoiser(path: &Path) -> Result<LoadedTask> {
 
 pub fn experts(path: &Path) -> Result<LoadedTask> {
     halved(path, |pixels, classes, device| Model::Experts(Experts::new(pixels, classes, device)))
+}
+
+/// The network of Burn's guide, on few digits.
+pub fn guide(path: &Path) -> Result<LoadedTask> {
+    const DIGITS: usize = 4096;
+    /// Burn's guide standardises MNIST's pixels by these.
+    const MEAN: f32 = 0.1307;
+    const DEVIATION: f32 = 0.3081;
+    let mut loaded = halved(path, |_, classes, device| Model::Guide(Guide::new(classes, device)))?
+        .evaluated_on(DIGITS / 2);
+    ensure!(loaded.task.train.width() == Guide::SIDE * Guide::SIDE, "it needs grey images of 28 x 28");
+    loaded.task.train = loaded.task.train.select(&loaded.task.train.evenly_spaced(DIGITS));
+    for samples in [&mut loaded.task.train, &mut loaded.validation, &mut loaded.task.test] {
+        samples.inputs.iter_mut().for_each(|pixel| *pixel = (*pixel - MEAN) / DEVIATION);
+    }
+    Ok(loaded)
 }
 
 pub fn patches(path: &Path) -> Result<LoadedTask> {

@@ -111,3 +111,26 @@ pub fn field() -> Result<LoadedTask> {
         Ok(Model::Regressor(Layers::new(&[2, 64, 64, 1], device)))
     })
 }
+
+/// Four classes, of which three hold a hundredth of the rows together. No run sees a row twice.
+pub fn rare_labels() -> Result<LoadedTask> {
+    const INPUTS: usize = 16;
+    const RARE_CLASSES: usize = 3;
+    const ROWS: u64 = 160_000;
+    /// A rare class's logit is this slope times a normal number, less the offset. That gives it a third of a percent.
+    const SLOPE: f32 = 1.5;
+    const OFFSET: f32 = 6.8;
+    let weights = normals(Seed::new(8), RARE_CLASSES * INPUTS);
+    let mut rows = Samples::rows(INPUTS);
+    for seed in (0..ROWS).map(|index| Seed::new(9).child(index)) {
+        let inputs = normals(seed, INPUTS);
+        let odds: Vec<f32> =
+            mixed(&weights, &inputs).into_iter().map(|sum| (SLOPE * sum - OFFSET).exp()).collect();
+        let draw = seed.child(0).value() as f32 / u64::MAX as f32 * (1.0 + odds.iter().sum::<f32>());
+        let class = (1..=RARE_CLASSES).find(|&class| draw < odds[..class].iter().sum()).unwrap_or(0);
+        rows.push(&inputs, [class as i32]);
+    }
+    LoadedTask::new(Task::holding_out(0.25, rows), |device| {
+        Ok(Model::Classifier(Layers::new(&[INPUTS, 32, 32, 1 + RARE_CLASSES], device)))
+    })
+}

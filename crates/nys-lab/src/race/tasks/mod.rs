@@ -1,5 +1,6 @@
 //! The race's tasks.
 
+mod dictionary;
 mod graph;
 mod images;
 mod made_up;
@@ -60,6 +61,16 @@ pub enum TaskName {
     Field,
     /// Fine-tuning all of the published MiniLM on TREC
     Minilm,
+    /// The network of Burn's guide, on 4,096 small digits
+    Guide,
+    /// Four made-up classes, three of them rare
+    RareLabels,
+    /// A transformer of width 128 on --dictionary, at 1,024 tokens a step
+    #[value(name = "gpt-128")]
+    Gpt128,
+    /// The same at width 512
+    #[value(name = "gpt-512")]
+    Gpt512,
     /// A mixture of eight experts on MNIST (set aside)
     Experts,
     /// Policy gradients on made-up rewards (set aside)
@@ -100,6 +111,7 @@ pub struct Sources {
     pub images: Option<PathBuf>,
     pub text: Option<PathBuf>,
     pub data: Option<PathBuf>,
+    pub dictionary: Option<PathBuf>,
     /// A folder of published models, in place of Hugging Face.
     #[cfg_attr(not(feature = "pretrained"), expect(dead_code, reason = "no task of this build reads it"))]
     pub weights: Option<PathBuf>,
@@ -113,6 +125,10 @@ impl Sources {
     fn text(&self) -> Result<PathBuf> {
         let usual = self.data.as_ref().map(|data| data.join("shakespeare.txt"));
         self.text.clone().or(usual).context("it needs --text")
+    }
+
+    fn dictionary(&self) -> Result<&Path> {
+        self.dictionary.as_deref().context("it needs --dictionary")
     }
 
     fn file(&self, name: &str) -> Result<PathBuf> {
@@ -145,6 +161,11 @@ impl TaskName {
         matches!(self, Self::Minilm | Self::MinilmLora | Self::Resnet)
     }
 
+    /// Whether it is a language model on fresh text. There every optimizer's weight decay is tuned too.
+    pub fn is_on_dictionary(self) -> bool {
+        matches!(self, Self::Gpt128 | Self::Gpt512)
+    }
+
     pub fn plan(self) -> Plan {
         let (steps, batch_size, first_rate) = match self {
             Self::Mlp | Self::Mnist => (2808, 128, 0.002),
@@ -166,6 +187,10 @@ impl TaskName {
             Self::QLearning => (1000, 32, 0.004),
             Self::Field => (400, usize::MAX, 0.032),
             Self::Minilm => (100, 16, 0.000_25),
+            Self::Guide => (640, 64, 0.004),
+            Self::RareLabels => (4000, 16, 0.004),
+            Self::Gpt128 => (500, 16, 0.004),
+            Self::Gpt512 => (500, 16, 0.001),
             Self::Experts => (1000, 64, 0.016),
             Self::Policy => (1000, 64, 0.004),
             Self::Denoiser => (800, 64, 0.008),
@@ -203,6 +228,10 @@ impl TaskName {
             Self::Forecast => made_up::forecast(),
             Self::QLearning => made_up::q_learning(),
             Self::Field => made_up::field(),
+            Self::Guide => images::guide(&sources.file("mnist")?),
+            Self::RareLabels => made_up::rare_labels(),
+            Self::Gpt128 => dictionary::transformer(sources.dictionary()?, 128),
+            Self::Gpt512 => dictionary::transformer(sources.dictionary()?, 512),
             Self::Experts => images::experts(&sources.file("mnist")?),
             Self::Policy => made_up::policy(),
             Self::Denoiser => images::denoiser(sources.images()?),

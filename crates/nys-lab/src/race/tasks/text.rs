@@ -27,10 +27,10 @@ const ALPHABET: usize = 96;
 const PIECE: usize = 32;
 
 /// Numbers for the most frequent tokens. All other tokens share the number 0.
-struct Vocabulary<T>(HashMap<T, f32>);
+pub struct Vocabulary<T>(HashMap<T, f32>);
 
 impl<T: Hash + Ord> Vocabulary<T> {
-    fn new(tokens: impl Iterator<Item = T>, size: usize) -> Self {
+    pub fn new(tokens: impl Iterator<Item = T>, size: usize) -> Self {
         let mut counts = HashMap::new();
         tokens.for_each(|token| *counts.entry(token).or_insert(0usize) += 1);
         let mut counts: Vec<(T, usize)> = counts.into_iter().collect();
@@ -38,7 +38,7 @@ impl<T: Hash + Ord> Vocabulary<T> {
         Self(counts.into_iter().zip(1..size).map(|((token, _), number)| (token, number as f32)).collect())
     }
 
-    fn encode(&self, tokens: impl Iterator<Item = T>) -> Vec<f32> {
+    pub fn encode(&self, tokens: impl Iterator<Item = T>) -> Vec<f32> {
         tokens.map(|token| self.0.get(&token).copied().unwrap_or(0.0)).collect()
     }
 }

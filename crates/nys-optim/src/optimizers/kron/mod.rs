@@ -9,7 +9,7 @@ mod constants;
 mod mailbox;
 pub(crate) mod optimizer;
 mod plan;
-mod record;
+pub(crate) mod record;
 pub(crate) mod report;
 mod review;
 mod shape;
@@ -23,7 +23,7 @@ use plan::Plan;
 use stages::all::{MatrixStages, Stages};
 use stages::gradient::ScaledGradient;
 use stages::screen::Fault;
-use stages::{decay, setup};
+use stages::{apply, decay, newton_schulz, setup};
 
 impl Step for Plan {
     type State<T: Clone> = Stages<T>;
@@ -34,13 +34,15 @@ impl Step for Plan {
     ///
     /// ```text
     /// G = the gradient, screened, and clipped if it is a spike    screen, spikes
+    /// b = how far gradients come in bursts, from 0 to 1           bursts
     /// V = the top eigenvectors of the running sum of G'G          subspace
     /// M = Nesterov's mean of G                                    momentum
-    /// P = M / size(G)                                             rotated_adam
-    /// R = Adam's update along V, and M / size in the residual
-    /// X = R + s (P - R), for the steadiness s
-    /// E = X with its largest singular values clipped              spectral_clip
-    /// weights -= learning rate * clip(E + s (X - E), -1, 1)
+    /// X = Adam's update along V, and M / size in the residual     rotated_adam
+    /// E = X with its largest singular values clipped, unless b=1  spectral_clip, newton_schulz
+    /// s = how far gradients persist, from 0 to 1                  persistence
+    /// c = 2, or down to 1 in a burst or a swing
+    /// P = the mean of G / size(G)
+    /// weights -= learning rate * clip(E + s P, -c, c)             apply
     /// ```
     fn run<M: Machine>(
         &self,
@@ -55,7 +57,8 @@ impl Step for Plan {
         table.observe(machine, self, &gradient.entries);
 
         // A vector or an embedding table takes AdamW's step.
-        let Some(MatrixStages { spikes, subspace, rotated_adam, spectral_clip }) = matrix.as_deref_mut()
+        let Some(MatrixStages { spikes, bursts, persistence, subspace, rotated_adam, spectral_clip }) =
+            matrix.as_deref_mut()
         else {
             let g = ScaledGradient::unscaled(gradient.entries);
             decay::cautiously(machine, self, weights, momentum, &g);
@@ -63,7 +66,8 @@ impl Step for Plan {
             return fault;
         };
 
-        let g = spikes.clip(machine, self, gradient.entries, gradient.squared_norm);
+        let g = spikes.clip(machine, self, gradient.entries, &gradient.squared_norm, persistence);
+        let b = bursts.observe(machine, &g, &gradient.squared_norm);
         decay::cautiously(machine, self, weights, momentum, &g);
         adam.track_maximum(machine, self, &g);
         if self.observes {
@@ -71,10 +75,11 @@ impl Step for Plan {
                 subspace.iterate(machine, self.sides, self.subspace_decay, &g, &spikes.usual_squared_norm);
             rotated_adam.change_basis(machine, &old_v, &subspace.basis);
         }
-        let x = rotated_adam.update(machine, self, g, gradient.squared_norms, &subspace.basis, momentum);
-        let x = adam.damp_to_maximum(machine, self, x);
-        let e = spectral_clip.clip(machine, self.sides, x);
-        e.apply(machine, self, weights);
+        let (x, p, terms) =
+            rotated_adam.update(machine, self, g, gradient.squared_norms, &subspace.basis, momentum);
+        let e = newton_schulz::whiten(machine, self, spectral_clip.clip(machine, self.sides, x, &b));
+        let boldness = persistence.observe(machine, self, terms, &b);
+        apply::apply(machine, self, weights, (e, p), boldness, (momentum, adam));
         fault
     }
 

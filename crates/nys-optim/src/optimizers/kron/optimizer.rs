@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use burn::module::Module;
 use burn::optim::{LearningRate, ModuleOptimizer, Optimizer};
 use burn::tensor::{Device, Tensor};
 use nys_core::Result;
@@ -16,6 +17,7 @@ use super::shape::Stack;
 use super::stages::screen::Fault;
 use super::state::{NysKronState, Review, StepPath};
 use super::warnings::Warnings;
+use crate::recipes::vectors_and_embeddings;
 
 /// A Burn [`Optimizer`] that takes AdamW's place, and its learning rate.
 ///
@@ -69,6 +71,15 @@ impl NysKronConfig {
         Ok(self.build()?.init())
     }
 
+    /// [`try_init`](Self::try_init), with no weight decay on the vectors and embeddings of `model`, as is usual for a
+    /// language model. To load its record, use [`resume`](crate::resume).
+    pub fn init_decaying_matrices(&self, model: &impl Module) -> Result<ModuleOptimizer> {
+        let decaying = self.build()?;
+        let undecayed = NysKron { config: self.clone().with_weight_decay(0.0), ..decaying.clone() };
+        let clipping = self.grad_clipping.as_ref().map(|clipping| clipping.init());
+        Ok(decaying.init().with_group(vectors_and_embeddings(model), undecayed, clipping))
+    }
+
     /// The bare optimizer, for `ModuleOptimizer::with_group`, which takes its own clipping.
     pub fn build(&self) -> Result<NysKron> {
         self.validate().map(|()| NysKron {
@@ -119,6 +130,7 @@ impl NysKron {
         let stepped = nys_kernels::run(plan, operands, &self.scratch);
         (state.stages, state.counts) = (stepped.state, plan.counts());
         (state.notes.learning_rate, state.notes.sum_epsilon) = (plan.learning_rate, plan.sum_epsilon);
+        state.notes.weight_decay = Some(self.config.weight_decay);
         state.notes.path = Some(StepPath::of(stepped.path));
 
         if let Path::Tensors(cause) = stepped.path {

@@ -56,6 +56,7 @@ pub struct Decay {
     pub factor: f64,
     /// How many terms the sum stands for, with this step's.
     pub count: f64,
+    pub old_count: f64,
     /// The share of the old sum that counts. It is 1, but after `beta` was lowered.
     pub carried: f64,
 }
@@ -66,7 +67,7 @@ impl Decay {
     fn new(beta: f64, old_count: f64) -> Self {
         let carried = (1.0 / (1.0 - beta) / old_count).min(1.0);
         let factor = beta * carried;
-        Self { factor, count: old_count * factor + 1.0, carried }
+        Self { factor, count: old_count * factor + 1.0, old_count, carried }
     }
 
     #[inline(always)]
@@ -108,6 +109,7 @@ pub struct Plan {
     pub cautious_decay: Option<f64>,
     pub subspace_decay: f64,
     pub sketch_rank: Option<usize>,
+    pub newton_schulz_steps: usize,
     pub seed: Seed,
     pub rounding: Rounding,
     /// Whether the subspace and the rows' activity see this gradient.
@@ -152,6 +154,7 @@ impl Plan {
             cautious_decay: config.cautious_weight_decay.then_some(weight_decay),
             subspace_decay: config.curvature_decay,
             sketch_rank: config.rank,
+            newton_schulz_steps: config.newton_schulz_steps,
             seed,
             rounding,
             observes: is_unseen || step <= FIRST_STEPS || step.is_multiple_of(OBSERVE_EVERY),

@@ -10,15 +10,14 @@ use burn::tensor::Tensor;
 use nys_core::Result;
 
 use super::mailbox::{Letter, Mailbox};
-use super::plan::Role;
-use super::stages::table::is_table;
+use super::stages::table::next_role;
 use super::state::{NysKronState, Review};
 
-/// Posts what a review must read: the count of ignored gradients, and the rows' activity, if there is one.
+/// Posts what a review must read: the count of ignored gradients, and what there is of the rows' activity and sizes.
 pub(super) fn post(state: &NysKronState, mailbox: &Mailbox) -> Arc<Letter> {
-    mailbox.post(
-        [&state.stages.screen.ignored].into_iter().chain(&state.stages.table.activity).cloned().collect(),
-    )
+    let (ignored, table) = (&state.stages.screen.ignored, &state.stages.table);
+    let sizes = table.sizes.as_ref().filter(|_| table.activity.is_some());
+    mailbox.post([ignored].into_iter().chain(&table.activity).chain(sizes).cloned().collect())
 }
 
 /// Carries out the review that `state` is waiting for, if any. Returns the ignored gradients that it found.
@@ -30,7 +29,7 @@ pub(super) fn finish(state: &mut NysKronState, mailbox: &Mailbox) -> Result<u64>
     };
     let found = mailbox.collect(&letter)?;
     if let Some(activity) = found.get(1) {
-        state.role = if is_table(activity) { Role::Table } else { Role::Matrix };
+        state.role = next_role(state.role, activity, found.get(2).map(Vec::as_slice));
     }
     let (count, counter) = (found[0][0] as u64, &mut state.stages.screen.ignored);
     if count > 0 {

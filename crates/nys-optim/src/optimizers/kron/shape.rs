@@ -82,9 +82,4 @@ impl Sides {
     pub fn product<'a, T>(self, short: &'a T, long: &'a T) -> Source<'a, T> {
         if self.short == Side::Rows { Source::Product(short, long) } else { Source::Product(long, short) }
     }
-
-    /// The matrix that repeats a `vector` of the short side all along the long one.
-    pub fn each_short<T>(self, vector: &T) -> Source<'_, T> {
-        if self.short == Side::Rows { Source::EachRow(vector) } else { Source::EachColumn(vector) }
-    }
 }

@@ -18,7 +18,7 @@ use crate::optimizers::kron::state::NysKronState;
 
 const STEPS: &str = "momentum.time";
 const MEAN: &str = "momentum.moment_1";
-const MEAN_SQUARE: &str = "momentum.moment_2";
+pub(super) const MEAN_SQUARE: &str = "momentum.moment_2";
 const MAXIMUM: &str = "momentum.max_moment_2";
 
 /// Adam's state, or `None` if `fields` are another optimizer's.

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use burn::optim::{OptimizerRecord, StateSink, StateSource};
 use burn::tensor::{Device, TensorData};
 use burn_pack::{Reader, Scalar, Writer};
-use nys_core::Result;
+use nys_core::{Error, Result};
 
-use super::FORMAT_KEY;
+use super::{FORMAT_KEY, adam};
 use crate::burnpack::{read_tensors_with, unusable};
 use crate::optimizers::kron::state::NysKronState;
 
@@ -90,6 +90,32 @@ impl Part {
         self.scalars.contains_key(FORMAT_KEY)
     }
 
+    pub fn has_tensors(&self) -> bool {
+        !self.tensors.is_empty()
+    }
+
+    pub fn is_adams(&self) -> bool {
+        self.tensors.contains_key(adam::MEAN_SQUARE)
+    }
+
+    /// Succeeds if this can be some optimizer's part for the parameter `id`, which has `shape` in the model, if any.
+    pub fn check_rank(&self, id: u64, shape: Option<&[usize]>) -> Result<()> {
+        let rank = self.scalars.get(RANK_KEY).and_then(|&rank| usize::try_from(rank).ok());
+        let rank = rank.ok_or_else(|| unusable(format!("`{id}.{RANK_KEY}` is missing")))?;
+        shape
+            .is_some_and(|shape| shape.len() == rank && !shape.contains(&0))
+            .then_some(())
+            .ok_or_else(|| another_model(id))
+    }
+
+    /// The same for an optimizer whose fields are unknown. None of Burn's holds a tensor that is larger than its parameter.
+    pub fn check_foreign(&self, id: u64, shape: Option<&[usize]>) -> Result<()> {
+        self.check_rank(id, shape)?;
+        let size: usize = shape.unwrap_or_default().iter().product();
+        let fits = |data: &TensorData| data.num_elements() < size || Some(&data.shape()[..]) == shape;
+        self.tensors.values().all(fits).then_some(()).ok_or_else(|| another_model(id))
+    }
+
     /// The bytes of its tensors.
     pub fn bytes(&self) -> usize {
         self.tensors.values().map(|data| data.as_bytes().len()).sum()
@@ -102,16 +128,11 @@ impl Part {
             StateSource::new(self.scalars.iter().map(|(name, &value)| (named(name), value)).collect());
         self.tensors.iter().for_each(|(name, data)| source.insert_tensor(named(name), data.clone()));
         let state = NysKronState::read(&id.to_string(), &mut source, device)?;
-
-        let rank = self.scalars.get(RANK_KEY).and_then(|&rank| usize::try_from(rank).ok());
-        let rank = rank.ok_or_else(|| unusable(format!("`{id}.{RANK_KEY}` is missing")))?;
-        shape
-            .filter(|shape| shape.len() == rank && !shape.contains(&0))
-            .and_then(|shape| state.fitted(shape))
-            .ok_or_else(|| {
-                unusable(format!(
-                    "it is for another model, with a parameter {id}: load that model's own record first"
-                ))
-            })
+        self.check_rank(id, shape)?;
+        shape.and_then(|shape| state.fitted(shape)).ok_or_else(|| another_model(id))
     }
+}
+
+fn another_model(id: u64) -> Error {
+    unusable(format!("it is for another model, with a parameter {id}: load that model's own record first"))
 }

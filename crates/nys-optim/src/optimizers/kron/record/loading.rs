@@ -16,13 +16,57 @@ use crate::optimizers::kron::config::NysKronConfig;
 use crate::optimizers::kron::optimizer::NysKron;
 use crate::parameters::{Visit, visit};
 
+/// `optim`, with the state that `ModuleOptimizer::save` wrote for `model`. It keeps its groups, so build it as for a
+/// new run. Load the model's own record first.
+///
+/// A group that was on AdamW or Adam may now be on NysKron. Any other group, such as one on SGD or Muon, must have its
+/// old optimizer. Unlike Burn's `load`, this fails on a record that is damaged or for another model, and if any state
+/// would be lost.
+///
+/// ```no_run
+/// # use burn::{nn::LinearConfig, tensor::Device};
+/// # let model = LinearConfig::new(3, 3).init(&Device::default());
+/// let optim = nys_optim::NysKronConfig::new().init_decaying_matrices(&model)?;
+/// let optim = nys_optim::resume(optim, "optim.bpk", &model)?;
+/// # Ok::<(), nys_optim::Error>(())
+/// ```
+pub fn resume(
+    optim: ModuleOptimizer,
+    path: impl AsRef<Path>,
+    model: &impl Module,
+) -> Result<ModuleOptimizer> {
+    let contents = Contents::read(Reader::from_file(path).map_err(unusable)?)?;
+    let (shapes, device) = (visit(model, Shapes::default()), device_of(model));
+    let mut paths = Vec::new();
+    for (&id, part) in &contents.0 {
+        if part.is_nys_krons() || part.is_adams() {
+            part.state(id, shapes.of(id), &device)?;
+        } else {
+            part.check_foreign(id, shapes.of(id))?;
+        }
+        paths.push((id, part.path.clone().unwrap_or_else(|| id.to_string()), part.has_tensors()));
+    }
+    let optim = optim.load_record(contents.into_record()?);
+    // Burn drops, in silence, what a group's optimizer cannot read.
+    let loaded = Contents::read(open(optim.to_record())?)?;
+    match paths
+        .into_iter()
+        .find(|(id, _, has_tensors)| loaded.0.get(id).is_none_or(|part| part.has_tensors() != *has_tensors))
+    {
+        Some((_, path, _)) => Err(unusable(format!(
+            "the optimizer of `{path}` cannot read its state: give it the group that it had"
+        ))),
+        None => Ok(optim),
+    }
+}
+
 impl NysKron {
     /// Succeeds if NysKron can go on from `record`: it holds states of NysKron, AdamW or Adam for parameters of
     /// `model`, and nothing else.
     ///
     /// Burn's `load_record` has no error to return: it starts over on whatever it cannot read.
     pub fn check_record(record: OptimizerRecord, model: &impl Module) -> Result<OptimizerRecord> {
-        checked(open(record)?, model)
+        Ok(checked(open(record)?, model)?.0)
     }
 }
 
@@ -32,8 +76,16 @@ impl NysKronConfig {
     ///
     /// The record may be that of Burn's AdamW or Adam. Training then goes on from its moments. Give this config
     /// the `beta_1`, `beta_2` and `epsilon` that it had, as a record does not hold them.
+    ///
+    /// The optimizer has no groups. To keep those, use [`resume`].
     pub fn load(&self, path: impl AsRef<Path>, model: &impl Module) -> Result<ModuleOptimizer> {
-        let record = checked(Reader::from_file(path).map_err(unusable)?, model)?;
+        let (record, weight_decays) = checked(Reader::from_file(path).map_err(unusable)?, model)?;
+        if weight_decays.iter().any(|decay| *decay != weight_decays[0]) {
+            log::warn!(
+                "the record's groups had different weight decays, and now all have {}: to keep the groups, use `nys_optim::resume`",
+                self.weight_decay
+            );
+        }
         Ok(self.try_init()?.load_record(record))
     }
 
@@ -64,11 +116,15 @@ impl NysKronConfig {
     }
 }
 
-fn checked(reader: Reader, model: &impl Module) -> Result<OptimizerRecord> {
+/// The record, and the weight decay of each parameter that tells its own.
+fn checked(reader: Reader, model: &impl Module) -> Result<(OptimizerRecord, Vec<f64>)> {
     let (contents, shapes, device) =
         (Contents::read(reader)?, visit(model, Shapes::default()), device_of(model));
-    contents.0.iter().try_for_each(|(&id, part)| part.state(id, shapes.of(id), &device).map(drop))?;
-    contents.into_record()
+    let mut weight_decays = Vec::new();
+    for (&id, part) in &contents.0 {
+        weight_decays.extend(part.state(id, shapes.of(id), &device)?.notes.weight_decay);
+    }
+    Ok((contents.into_record()?, weight_decays))
 }
 
 fn device_of(model: &impl Module) -> Device {

@@ -1,6 +1,6 @@
 //! NysKron's part of Burn's optimizer records. Its tensors are the fields that the stages declare.
 //!
-//! A state of an earlier format, or of Burn's Adam, becomes one with Adam's two sums. A matrix's next step makes its
+//! Format 4 lacks the persistence, which starts at zero. A state of an earlier format still, or of Burn's Adam, becomes one with Adam's two sums. A matrix's next step makes its
 //! stages from those. The earlier formats' sketches of past gradients have no part in the rule, and are left out.
 
 pub mod adam;
@@ -8,7 +8,7 @@ pub mod contents;
 mod fields;
 mod format_1;
 mod format_3;
-mod loading;
+pub mod loading;
 
 use burn::optim::{RecordState, StateSink, StateSource};
 use burn::tensor::{Device, Tensor};
@@ -28,7 +28,7 @@ use crate::burnpack::{check_format, unusable};
 use fields::Fields;
 
 /// The format that this release writes. It reads this one and every earlier one.
-const FORMAT: u32 = 4;
+const FORMAT: u32 = 5;
 const FORMAT_KEY: &str = "nys_kron_format";
 
 impl NysKronState {
@@ -36,7 +36,11 @@ impl NysKronState {
     pub(super) fn read(prefix: &str, source: &mut StateSource, device: &Device) -> Result<Self> {
         let fields = &mut Fields { prefix, source, device };
         let Ok(format) = fields.count(FORMAT_KEY) else {
-            let foreign = || unusable("it was not written by NysKron, AdamW or Adam");
+            let foreign = || {
+                unusable(
+                    "it was not written by NysKron, AdamW or Adam. For groups of several optimizers, use `resume`",
+                )
+            };
             return adam::read(fields)?.ok_or_else(foreign);
         };
         check_format(format, FORMAT)?;
@@ -57,6 +61,7 @@ impl NysKronState {
             learning_rate: fields.optional_number("last_rate")?.unwrap_or_default(),
             sum_epsilon: fields.optional_number("last_root_floor")?.unwrap_or_default(),
             path: fields.count("last_path").ok().and_then(|index| StepPath::ALL.get(index as usize).copied()),
+            weight_decay: fields.optional_number("last_weight_decay")?,
             ignored: fields.count_or_zero("reported")?,
             holds_means: fields.count_or_zero("holds_means")? == 1,
             #[cfg(feature = "train")]
@@ -111,7 +116,7 @@ fn read_stages(fields: &mut Fields) -> Result<Stages<Stored>> {
     let (mut lengths, is_matrix) = (Lengths::default(), fields.count("has_stages")? == 1);
     let mut required = |field: Field, ()| match (lengths.read(fields, field)?, lengths.matrices) {
         (Some(found), _) => Ok(found),
-        (None, Some(matrices)) if field.is_for_reports => {
+        (None, Some(matrices)) if field.is_zero_if_absent => {
             Ok(Tensor::zeros([matrices, 1, 1], fields.device).into())
         }
         (None, _) => Err(fields.damaged(field.name)),
@@ -148,6 +153,9 @@ impl RecordState for NysKronState {
         out.push_scalar(prefix, "last_root_floor", Scalar::from(self.notes.sum_epsilon));
         out.push_scalar(prefix, "reported", Scalar::UInt(self.notes.ignored));
         out.push_scalar(prefix, "holds_means", Scalar::UInt(self.notes.holds_means.into()));
+        if let Some(decay) = self.notes.weight_decay {
+            out.push_scalar(prefix, "last_weight_decay", Scalar::from(decay));
+        }
         if let Some(index) = StepPath::ALL.iter().position(|&path| Some(path) == self.notes.path) {
             out.push_scalar(prefix, "last_path", Scalar::UInt(index as u64));
         }

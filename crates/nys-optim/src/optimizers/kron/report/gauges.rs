@@ -7,6 +7,7 @@ use nys_kernels::{Stored, widen, working_dtype};
 use crate::optimizers::kron::constants::TINY;
 use crate::optimizers::kron::plan::Role;
 use crate::optimizers::kron::stages::all::MatrixStages;
+use crate::optimizers::kron::stages::persistence::DECAY;
 use crate::optimizers::kron::state::NysKronState;
 
 /// What the last step did to one parameter.
@@ -25,12 +26,16 @@ pub(super) fn measure(state: &NysKronState, weights: Tensor<3>) -> Vec<Stored> {
     let (working, rate) = (working_dtype(weights.dtype()), state.notes.learning_rate);
     let squared_norm = |stack: Tensor<3>| Stored::from(long_sum(long_sum(stack.square(), 2), 1));
     let of_weights = squared_norm(widen(weights, working));
-    if let Some(MatrixStages { rotated_adam, spectral_clip, .. }) = state.stages.matrix.as_deref() {
-        let of_update = widen(spectral_clip.last_squared_norm.clone().into_tensor(), working) * (rate * rate);
+    if let Some(MatrixStages { persistence, spectral_clip, .. }) = state.stages.matrix.as_deref() {
+        let [x, s, p] =
+            [&spectral_clip.last_squared_norm, &persistence.last_share, &persistence.momentum_squared_norm]
+                .map(|number| widen(number.clone().into_tensor(), working));
+        // `|E + s P|` is at most `|X| + s |P|`, and the persistence has a running sum of `|P|^2`.
+        let of_update = ((x.sqrt() + s * (p * (1.0 - DECAY)).sqrt()) * rate).square();
         return vec![
             of_weights,
             of_update.into(),
-            rotated_adam.last_steadiness.clone(),
+            persistence.last_share.clone(),
             spectral_clip.last_rescale.clone(),
         ];
     }
@@ -47,16 +52,19 @@ pub(super) fn measure(state: &NysKronState, weights: Tensor<3>) -> Vec<Stored> {
 }
 
 impl Gauges {
+    /// Those of a parameter that takes no steps. It has no part in a whole model's.
+    pub const FROZEN: Self =
+        Self { weights: 0, shares: None, update_squared_norm: 0.0, weights_squared_norm: 0.0 };
+
     /// From the `values` of what [`measure`] returned. Each has one number for each matrix of the stack.
     pub fn new(weights: usize, values: &[Vec<f64>]) -> Self {
         let mean = |values: &[f64], of: fn(f64) -> f64| {
             values.iter().copied().map(of).sum::<f64>() / values.len() as f64
         };
         let shares = match values {
-            [_, _, steadiness, rescale] => Some([
-                mean(steadiness, |share| share),
-                mean(rescale, |rescale| 1.0 - rescale.max(1.0).powi(-2)),
-            ]),
+            [_, _, plain, rescale] => {
+                Some([mean(plain, |share| share), mean(rescale, |rescale| 1.0 - rescale.max(1.0).powi(-2))])
+            }
             _ => None,
         };
         Self {

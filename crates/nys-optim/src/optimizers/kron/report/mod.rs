@@ -87,12 +87,12 @@ pub enum ParameterKind {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct StepFigures {
-    /// The share of the update that was plain Adam's, from 0 to 1. It rises as gradients keep their direction.
+    /// How much of plain Adam's update was added, from 0 to 1. It rises as gradients keep their direction.
     pub plain_share: f64,
     /// The share of the update's squared norm that the sketch clipped from its largest singular values.
     pub cut_share: f64,
-    /// The update's norm over the weights', without weight decay. A matrix's is taken before its entries are capped,
-    /// so it is an upper bound. It is `None` for weights that are all zero.
+    /// The update's norm over the weights', without weight decay. A matrix's is an estimate, which errs on the
+    /// high side. It is `None` for weights that are frozen, or all zero.
     pub update_size: Option<f64>,
     /// The bytes of state.
     pub state_bytes: usize,
@@ -112,7 +112,8 @@ impl NysKronReport {
         if has_states && contents.0.is_empty() {
             return Err(unusable("it was not written by NysKron"));
         }
-        let Rows { contents, rows } = visit(model, Rows { contents, rows: Vec::new() });
+        let Trains(trains) = visit(model, Trains(false));
+        let Rows { contents, rows, .. } = visit(model, Rows { contents, trains, rows: Vec::new() });
         if let Some(id) = contents.0.keys().next() {
             return Err(unusable(format!("it is for another model, with a parameter {id}")));
         }
@@ -124,16 +125,28 @@ impl NysKronReport {
     }
 }
 
+/// Whether any parameter requires a gradient. In a model that is set to evaluate, none does.
+struct Trains(bool);
+
+impl Visit for Trains {
+    fn parameter<const D: usize>(&mut self, _path: String, param: &Param<Tensor<D>>) {
+        self.0 |= param.val().is_require_grad();
+    }
+}
+
 /// Takes each parameter's part out of a record, and makes a row of it.
 struct Rows {
     contents: Contents,
+    trains: bool,
     rows: Vec<Result<(ParameterReport, Gauges)>>,
 }
 
 impl Visit for Rows {
     fn parameter<const D: usize>(&mut self, path: String, param: &Param<Tensor<D>>) {
-        let id = param.id.val();
-        self.rows.extend(self.contents.0.remove(&id).map(|part| row(path, id, &part, param.val().inner())));
+        let (id, is_frozen) = (param.id.val(), self.trains && !param.val().is_require_grad());
+        self.rows.extend(
+            self.contents.0.remove(&id).map(|part| row(path, id, &part, param.val().inner(), is_frozen)),
+        );
     }
 }
 
@@ -142,6 +155,7 @@ fn row<const D: usize>(
     id: u64,
     part: &Part,
     weights: Tensor<D>,
+    is_frozen: bool,
 ) -> Result<(ParameterReport, Gauges)> {
     let shape = weights.dims().to_vec();
     let (state, stack) = (part.state(id, Some(&shape), &weights.device())?, Stack::of(&shape));
@@ -149,6 +163,8 @@ fn row<const D: usize>(
     let values =
         Stored::read_all(&[&state.stages.screen.ignored].into_iter().chain(&measured).collect::<Vec<_>>())?;
     let gauges = Gauges::new(shape.iter().product(), &values[1..]);
+    // A frozen parameter's state still tells of the last step that it took.
+    let gauges = if is_frozen { Gauges::FROZEN } else { gauges };
     let stages = state.stages.matrix.as_ref();
     let report = ParameterReport {
         path,

@@ -6,12 +6,12 @@
 //!
 //! With AMSGrad, the second moment's maximum so far takes its place.
 
-use nys_kernels::Source::{self, Of, Take};
-use nys_kernels::{Lane, Machine, Output, formula};
+use nys_kernels::Source::{self, Of};
+use nys_kernels::{Lane, Machine, formula};
 
 use super::field::Extent::{Columns, Rows};
 use super::field::{Field, state};
-use super::gradient::{ScaledGradient, Update};
+use super::gradient::ScaledGradient;
 use super::momentum::Momentum;
 use crate::optimizers::kron::plan::Plan;
 
@@ -88,24 +88,14 @@ impl<T> Adam<Option<T>> {
         );
     }
 
-    /// With AMSGrad, shortens each entry of a matrix's `update` by as much as AMSGrad shortens Adam's.
-    pub fn damp_to_maximum(
-        &self,
-        machine: &impl Machine<Matrix = T>,
-        plan: &Plan,
-        update: Update<T>,
-    ) -> Update<T> {
-        let Self { second_moment: Some(second_moment), maximum: Some(maximum) } = self else { return update };
+    /// With AMSGrad, the factor by which it shortens each entry of Adam's step.
+    pub fn damping(&self, machine: &impl Machine<Matrix = T>, plan: &Plan) -> Option<T> {
+        let Self { second_moment: Some(second_moment), maximum: Some(maximum) } = self else { return None };
         let epsilon = plan.sum_epsilon;
-        let [entries, squared_norm] = machine.sweep(
-            [],
-            [Take(update.entries), Of(second_moment), Of(maximum)],
-            [Output::Entries, Output::Total],
-            formula!(|[], [entry, moment, maximum]| {
-                let damped = entry * ((moment.sqrt() + epsilon) / (maximum.sqrt() + epsilon));
-                ([], [damped, damped.square()])
-            }),
-        );
-        Update { entries, squared_norm, steadiness: update.steadiness }
+        let quotient = [Of(second_moment), Of(maximum)];
+        Some(machine.map(
+            quotient,
+            formula!(|[moment, maximum]| (moment.sqrt() + epsilon) / (maximum.sqrt() + epsilon)),
+        ))
     }
 }

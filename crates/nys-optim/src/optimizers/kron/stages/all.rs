@@ -3,9 +3,11 @@
 use std::convert::Infallible;
 
 use super::adam::Adam;
+use super::bursts::Bursts;
 use super::field::Extent::{Columns, Rows};
 use super::field::{Field, state};
 use super::momentum::Momentum;
+use super::persistence::Persistence;
 use super::rotated_adam::RotatedAdam;
 use super::screen::Screen;
 use super::spectral_clip::SpectralClip;
@@ -27,6 +29,8 @@ pub struct Stages<T> {
 #[derive(Debug, Clone, Default)]
 pub struct MatrixStages<T> {
     pub spikes: Spikes<T>,
+    pub bursts: Bursts<T>,
+    pub persistence: Persistence<T>,
     pub subspace: Subspace<T>,
     pub rotated_adam: RotatedAdam<T>,
     pub spectral_clip: SpectralClip<T>,
@@ -74,6 +78,8 @@ impl<T> MatrixStages<T> {
     ) -> Result<MatrixStages<U>, E> {
         Ok(MatrixStages {
             spikes: self.spikes.try_map(change)?,
+            bursts: self.bursts.try_map(change)?,
+            persistence: self.persistence.try_map(change)?,
             subspace: self.subspace.try_map(change)?,
             rotated_adam: self.rotated_adam.try_map(change)?,
             spectral_clip: self.spectral_clip.try_map(change)?,

@@ -67,11 +67,26 @@ pub fn long_scales<M: Machine>(
         [Output::Entries],
         formula!(|[moment], [sum, mean]| {
             let moment = decay.add(moment, sum * per_short);
-            let share = (moment + floor) / (mean + floor);
-            ([moment], [share.at_least(LEAST_SHARE).sqrt().recip()])
+            ([moment], [long_scale(moment, mean, floor)])
         }),
     );
     scales
+}
+
+/// The same before a matrix is added. They are all too large by one factor.
+pub fn old_long_scales<M: Machine>(
+    machine: &M,
+    plan: &Plan,
+    moment: &M::Matrix,
+    short: &ShortScales<M::Matrix>,
+) -> M::Matrix {
+    let floor = plan.sum_epsilon.powi(2);
+    machine.map([Of(moment), Of(&short.mean)], formula!(|[moment, mean]| long_scale(moment, mean, floor)))
+}
+
+#[inline(always)]
+fn long_scale<L: Lane>(moment: L, mean: L, floor: f64) -> L {
+    ((moment + floor) / (mean + floor)).at_least(LEAST_SHARE).sqrt().recip()
 }
 
 /// `r` and `c` of a `second_moment` that has an entry for each weight.

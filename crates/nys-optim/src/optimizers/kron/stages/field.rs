@@ -29,15 +29,15 @@ pub struct Field {
     pub name: &'static str,
     pub shape: [Extent; 2],
     pub sign: Sign,
-    /// Whether only reports read it. A record may lack such a one.
-    pub is_for_reports: bool,
+    /// Whether a record may lack it. It is then zero.
+    pub is_zero_if_absent: bool,
     /// Whether it is one number that a whole stack shares. A record holds that once.
     pub is_shared: bool,
 }
 
 impl Field {
     pub fn signed(name: &'static str, shape: [Extent; 2]) -> Self {
-        Self { name, shape, sign: Sign::Any, is_for_reports: false, is_shared: false }
+        Self { name, shape, sign: Sign::Any, is_zero_if_absent: false, is_shared: false }
     }
 
     pub fn non_negative(name: &'static str, shape: [Extent; 2]) -> Self {
@@ -46,7 +46,12 @@ impl Field {
 
     /// A number of the last step, which only reports read.
     pub fn gauge(name: &'static str) -> Self {
-        Self { is_for_reports: true, ..Self::non_negative(name, [Extent::One; 2]) }
+        Self::non_negative(name, [Extent::One; 2]).zero_if_absent()
+    }
+
+    /// For a `[1, 1]` matrix that an earlier format lacks.
+    pub fn zero_if_absent(self) -> Self {
+        Self { is_zero_if_absent: true, ..self }
     }
 
     /// A count for the whole stack.

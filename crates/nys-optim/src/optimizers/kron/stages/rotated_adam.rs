@@ -1,38 +1,31 @@
 //! Adam along the basis `V`, as in SOAP (Vyas et al., 2024), and with a factored second moment in the residual.
 //!
 //! ```text
-//! P = M / size(G)
-//! R = clip(M V / rms(G V), -1, 1) V' + sqrt(1 - k / L) (M - M V V') / size(G - G V V')
-//! s = clip((mean(P^2) - noise) / (STEADY (1 - noise)), 0, 1)
-//! X = R + s (P - R)
+//! X = clip(M V / rms(G V), -1, 1) V' + sqrt(1 - k / L) (M - M V V') / size(G - G V V')
 //! ```
-//!
-//! A gradient that keeps its direction is signal, which `R` would turn down. So `R` gives way to the *plain* update
-//! `P` as far as the gradient is steady.
 
-use nys_kernels::Source::{Number, Of, Product, Take};
+use nys_kernels::Source::{EachColumn, Number, Of, Product, Take};
 use nys_kernels::{Lane, Machine, Output, Side, formula};
 
-use super::factored::{factor, long_scales, short_scales};
+use super::factored::{factor, long_scales, old_long_scales, short_scales};
 use super::field::Extent::{Long, One, Short, SubspaceRank};
 use super::field::{Field, state};
-use super::gradient::{ScaledGradient, Update, number_or_one};
+use super::gradient::{Plain, Rotated, ScaledGradient, number_or_one};
 use super::momentum::{Momentum, Nesterov};
+use super::persistence;
 use crate::optimizers::kron::plan::Plan;
 
-/// A matrix gets the plain update whole once this share of its gradient's squared norm is steady. At 1, the
-/// tests' forecaster can fail at a high learning rate.
-const STEADY: f64 = 0.5;
-/// The residual counts as having at least this share of the gradient's squares. Less is the rounding of `V`.
-const LEAST_RESIDUAL: f64 = 1e-8;
-/// The same where the momentum is in bf16: the square of its relative rounding, `2^-8`.
-const LEAST_BF16_RESIDUAL: f64 = 1.5e-5;
-/// Where an entry `p` of `P` is much smaller than this, that of `R` is no longer than `p`. So a weight stops when
+/// The residual, and each vector of `V`, count as having at least this share of the gradient's squares. Less is the rounding of `V`.
+const LEAST_SHARE: f64 = 1e-8;
+/// The same in half precision, where the gradient and the momentum are rounded by up to `2^-8`. At the square of that,
+/// the rounding takes whole steps, and weights drift in directions that the loss does not depend on.
+const LEAST_BF16_SHARE: f64 = 2e-3;
+/// Where an entry `p` of `M / size(G)` is much smaller than this, that of `X` is no longer than `p`. So a weight stops when
 /// its own momentum dies, as a pruned one's does. The limit, `p + p^2 / FADED`, hardly touches live entries, which
 /// are about 0.3.
 const FADED: f64 = 1e-3;
-/// With a low `beta_2` the second moment can vanish before the momentum. This limit on the entries of `P` keeps
-/// their squares finite then.
+/// With a low `beta_2` the second moment can vanish before the momentum. This limit on each `p` keeps
+/// the squares of `X` finite then.
 const LARGEST_PLAIN: f64 = 1e3;
 
 state! {
@@ -45,7 +38,6 @@ state! {
         residual_long: Field::non_negative("rest_long", [One, Long]),
         /// The second moment of `G V`.
         rotated_moment: Field::non_negative("squares_along", [SubspaceRank, Short]),
-        last_steadiness: Field::gauge("last_steadiness"),
     }
 }
 
@@ -78,8 +70,7 @@ impl<T> RotatedAdam<T> {
             [Take(rotated), Product(&ones, &gradient_short)],
             formula!(|[rotated, whole]| rotated.square() + whole * doubt),
         );
-        let last_steadiness = machine.zeros([1, 1]);
-        Self { gradient_short, gradient_long, residual_short, residual_long, rotated_moment, last_steadiness }
+        Self { gradient_short, gradient_long, residual_short, residual_long, rotated_moment }
     }
 
     /// Carries the second moment from the `old` basis to the `new`. The part of a new vector that the old ones do
@@ -101,8 +92,8 @@ impl<T> RotatedAdam<T> {
         );
     }
 
-    /// Adds `gradient` to the momentum and the second moments, and returns `X`. `squared_norms` are those of its
-    /// unscaled rows.
+    /// Adds `gradient` to the momentum and the second moments, and returns `X`, `P`, and the sums of the persistence's
+    /// terms. `squared_norms` are those of its unscaled rows.
     pub fn update(
         &mut self,
         machine: &impl Machine<Matrix = T>,
@@ -111,32 +102,32 @@ impl<T> RotatedAdam<T> {
         squared_norms: T,
         v: &T,
         momentum: &mut Momentum<T>,
-    ) -> Update<T>
-    where
-        T: Clone,
-    {
+    ) -> (Rotated<T>, Plain<T>, [T; 2]) {
         let (sides, nesterov) = (plan.sides, Nesterov::new(plan));
         let scale = || number_or_one(&gradient.scale);
         let unscaled_gv = machine.project(&gradient.entries, v, sides.long);
         let plain_short = short_scales(machine, plan, &mut self.gradient_short, squared_norms, scale(), 1.0);
 
-        // One pass finds `M`, and the sums of squares that the factored moments and the steadiness need.
-        let least_residual = if plan.rounding.state_in_bf16 { LEAST_BF16_RESIDUAL } else { LEAST_RESIDUAL };
+        let old_long = old_long_scales(machine, plan, &self.gradient_long, &plain_short);
+
+        // One pass finds `M`, and the sums that the factored moments and the persistence need.
+        let least_share = if plan.rounding.state_in_bf16 { LEAST_BF16_SHARE } else { LEAST_SHARE };
         let [by_short, by_long] = [Output::Sums(sides.short), Output::Sums(sides.long)];
-        let [m, gradient_sums, plain_sums, residual_short_sums, residual_long_sums] = machine.sweep(
+        let [m, gradient_sums, residual_short_sums, residual_long_sums, product, square] = machine.sweep(
             [&mut momentum.sum],
             [
                 Take(gradient.entries),
                 sides.product(&unscaled_gv, v),
                 scale(),
-                sides.each_short(&plain_short.scales),
+                sides.product(&plain_short.scales, &old_long),
             ],
-            [Output::Entries, by_long, by_long, by_short, by_long],
-            formula!(|[sum], [entry, in_subspace, scale, short_scale]| {
+            [Output::Entries, by_long, by_short, by_long, Output::Total, Output::Total],
+            formula!(|[old_sum], [entry, in_subspace, scale, plain_scale]| {
                 let (g, gvv) = (entry * scale, in_subspace * scale);
-                let [sum, m] = nesterov.add(sum, g);
-                let residual_square = (g - gvv).square() + g.square() * least_residual;
-                ([sum], [m, g.square(), (m * short_scale).square(), residual_square, residual_square])
+                let [sum, m] = nesterov.add(old_sum, g);
+                let residual_square = (g - gvv).square() + g.square() * least_share;
+                let [product, square] = persistence::terms(old_sum * plain_scale, g * plain_scale);
+                ([sum], [m, g.square(), residual_square, residual_square, product, square])
             }),
         );
 
@@ -153,18 +144,20 @@ impl<T> RotatedAdam<T> {
         let plain_long = long_scales(machine, plan, &mut self.gradient_long, gradient_sums, &plain_short);
         let residual_long =
             long_scales(machine, plan, &mut self.residual_long, residual_long_sums, &residual_short);
-        let steadiness = steadiness(machine, plan, &plain_sums, &plain_long);
 
         let mv = machine.project(&m, v, sides.long);
         let (decay, epsilon) = (plan.second_moment, plan.sum_epsilon);
         let root_count = decay.count.sqrt();
         let [adam_along_v] = machine.sweep(
             [&mut self.rotated_moment],
-            [Take(unscaled_gv), Of(&mv), scale()],
+            [Take(unscaled_gv), Of(&mv), scale(), EachColumn(&self.gradient_short)],
             [Output::Entries],
-            formula!(|[moment], [unscaled_gv, mv, scale]| {
+            formula!(|[moment], [unscaled_gv, mv, scale, whole]| {
                 let moment = decay.add(moment, (unscaled_gv * scale).square());
-                ([moment], [(mv * root_count / (moment.sqrt() + epsilon)).clamp(-1.0, 1.0)])
+                (
+                    [moment],
+                    [(mv * root_count / ((moment + whole * least_share).sqrt() + epsilon)).clamp(-1.0, 1.0)],
+                )
             }),
         );
 
@@ -174,33 +167,19 @@ impl<T> RotatedAdam<T> {
             sides.product(&mv, v),
             sides.product(&residual_short.scales, &residual_long),
             sides.product(&plain_short.scales, &plain_long),
-            Of(&steadiness),
         ];
         let [entries, squared_norm] = machine.sweep(
             [],
             read,
             [Output::Entries, Output::Total],
-            formula!(|[], [m, adam, mvv, residual_scale, plain_scale, s]| {
+            formula!(|[], [m, adam, mvv, residual_scale, plain_scale]| {
                 let p = (m * plain_scale).clamp(-LARGEST_PLAIN, LARGEST_PLAIN);
                 let r = adam + (m - mvv) * residual_scale;
-                let x = r.limited(1.0, p * (p.abs() * (1.0 / FADED) + 1.0)).towards(p, s);
+                let x = r.limited(1.0, p * (p.abs() * (1.0 / FADED) + 1.0));
                 ([], [x, x.square()])
             }),
         );
-        self.last_steadiness = steadiness.clone();
-        Update { entries, squared_norm, steadiness }
+        let plain = Plain { short_scales: plain_short.scales, long_scales: plain_long };
+        (Rotated { entries, squared_norm }, plain, [product, square])
     }
-}
-
-/// `s`. The mean of `P^2` is 1 if gradients never change, and `noise` if they are pure noise.
-///
-/// `sums` holds the sums of `P^2` along the long side, before that side's `scales`.
-fn steadiness<M: Machine>(machine: &M, plan: &Plan, sums: &M::Matrix, scales: &M::Matrix) -> M::Matrix {
-    let beta = plan.beta_1;
-    let noise = (1.0 - beta).powi(2) * ((1.0 + beta).powi(2) + beta.powi(4) / (1.0 - beta * beta));
-    let slope = 1.0 / (STEADY * (1.0 - noise)).max(f32::EPSILON.into());
-    let per_entry = 1.0 / plan.sides.entries();
-    let total =
-        machine.sum(Output::Total, [Of(sums), Of(scales)], formula!(|[sum, scale]| sum * scale.square()));
-    machine.map([Take(total)], formula!(|[total]| ((total * per_entry + -noise) * slope).clamp(0.0, 1.0)))
 }

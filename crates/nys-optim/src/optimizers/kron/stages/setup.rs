@@ -5,8 +5,10 @@ use nys_kernels::Source::{Of, Take};
 use nys_kernels::{Lane, Machine, Output, formula};
 
 use super::all::{MatrixStages, Stages};
+use super::bursts::Bursts;
 use super::factored::{expand, factor};
 use super::gradient::ScaledGradient;
+use super::persistence::Persistence;
 use super::rotated_adam::RotatedAdam;
 use super::spectral_clip::SpectralClip;
 use super::spikes::Spikes;
@@ -93,6 +95,8 @@ impl<T: Clone> Summary<T> {
         let doubt = 1.0 - (KNOWN_GRADIENTS * per_gradient).min(1.0);
         MatrixStages {
             spikes: Spikes { usual_squared_norm },
+            bursts: Bursts::new(machine),
+            persistence: Persistence::new(machine),
             rotated_adam: RotatedAdam::new(
                 machine,
                 plan,

@@ -4,18 +4,18 @@
 //! ```text
 //! B = an orthonormal basis of X'Q, for the test vectors Q
 //! W = X B, whose columns have the squared lengths l
-//! t = the mean of the squared singular values that the sketch leaves out
+//! t = the mean of the squared singular values that the sketch leaves out, but at least the burstiness times sum(l)
 //! E = X + W diag(sqrt(min(1, t / l)) - 1) B', rescaled to the norm of X
 //! ```
 //!
 //! The columns of `W`, at length 1, are the next step's `Q`, as in Dion (Ahn et al., 2025).
 
-use nys_kernels::Source::{EachRow, Of, Take};
+use nys_kernels::Source::{EachRow, Of, Product, Take};
 use nys_kernels::{Lane, Machine, Output, Side, formula};
 
 use super::field::Extent::{Short, SketchRank};
 use super::field::{Field, state};
-use super::gradient::Update;
+use super::gradient::{Rotated, Whitened};
 use super::random_basis::random_basis;
 use crate::optimizers::kron::constants::TINY;
 use crate::optimizers::kron::plan::Plan;
@@ -23,9 +23,6 @@ use crate::optimizers::kron::shape::Sides;
 
 /// The sketch's default rank, unless the short side is less. A rank of 32 saves hardly any more steps on the race.
 const DEFAULT_RANK: usize = 16;
-/// A vector of `B` is left out if less than this share of its length is new. In f32, it could not be made
-/// orthogonal to the others.
-const LEAST_NEW: f64 = 1e-4;
 /// `t` is at least this share of the sum of `l`. So an update of low rank is not drowned in its own rounding. At
 /// 0.01, the race's transformer loses a part of its gain.
 const LOWEST_LEVEL: f64 = 1e-3;
@@ -35,8 +32,6 @@ const LOWEST_NARROW_LEVEL: f64 = 0.3;
 /// value, of which each keeps `FIRST_SHARE`.
 const FAINT: f64 = 1e-6;
 const FIRST_SHARE: f64 = 1e-3;
-/// No entry of `E` is more than this many times as long as that of `X`.
-const LONGEST_GROWTH: f64 = 4.0;
 
 state! {
     SpectralClip {
@@ -47,15 +42,6 @@ state! {
         last_rescale: Field::gauge("last_stretch"),
         last_squared_norm: Field::gauge("last_energy"),
     }
-}
-
-/// `E`, as `rescale (X + corrections B')`. It is never stored whole.
-pub struct Clipped<T> {
-    x: T,
-    steadiness: T,
-    corrections: T,
-    b: T,
-    rescale: T,
 }
 
 impl<T: Clone> SpectralClip<T> {
@@ -74,11 +60,15 @@ impl<T: Clone> SpectralClip<T> {
         &mut self,
         machine: &impl Machine<Matrix = T>,
         sides: Sides,
-        update: Update<T>,
-    ) -> Clipped<T> {
-        let Update { entries: x, squared_norm, steadiness } = update;
-        let [b, _] = machine.orthonormalise(machine.project(&x, &self.test_vectors, sides.short), LEAST_NEW);
-        let w = machine.project(&x, &b, sides.long);
+        update: Rotated<T>,
+        burstiness: &T,
+    ) -> Whitened<T> {
+        // By Cholesky QR, `B = Y T'` for `Y = X'Q` and a small triangle `T`. `B` is long, so it is never formed.
+        let Rotated { entries: x, squared_norm } = update;
+        let y = machine.project(&x, &self.test_vectors, sides.short);
+        let xy = machine.project(&x, &y, sides.long);
+        let [triangle, _] = machine.inverse_cholesky(machine.project(&y, &y, Side::Columns));
+        let w = machine.project(&xy, &triangle, Side::Rows);
         let l = machine.sum(Output::Sums(Side::Rows), [Of(&w)], formula!(|[w]| w.square()));
         let sketched = machine.sum(Output::Total, [Of(&l)], formula!(|[l]| l));
 
@@ -86,8 +76,10 @@ impl<T: Clone> SpectralClip<T> {
         let per_left_out = if left_out == 0 { 0.0 } else { 1.0 / left_out as f64 };
         let lowest = LOWEST_LEVEL.max(LOWEST_NARROW_LEVEL / sides.short_length as f64);
         let t = machine.map(
-            [Of(&sketched), Of(&squared_norm)],
-            formula!(|[sketched, whole]| ((whole - sketched) * per_left_out).max(sketched * lowest) + TINY),
+            [Of(&sketched), Of(&squared_norm), Of(burstiness)],
+            formula!(|[sketched, whole, b]| ((whole - sketched) * per_left_out)
+                .max(sketched * b.at_least(lowest))
+                + TINY),
         );
         let [corrections] = machine.sweep(
             [&mut self.test_vectors],
@@ -106,22 +98,8 @@ impl<T: Clone> SpectralClip<T> {
                 |[kept, sketched, whole]| (whole / ((whole - sketched).at_least(0.0) + kept + TINY)).sqrt()
             ),
         );
-        (self.last_rescale, self.last_squared_norm) = (rescale.clone(), squared_norm);
-        Clipped { x, steadiness, corrections, b, rescale }
-    }
-}
-
-impl<T> Clipped<T> {
-    /// Decays `weights`, and moves them by `E + s (X - E)`. No entry moves by more than the learning rate.
-    pub fn apply(self, machine: &impl Machine<Matrix = T>, plan: &Plan, weights: &mut T) {
-        let Plan { learning_rate, weights_kept, sides, .. } = *plan;
-        machine.update(
-            weights,
-            [Of(&self.x), sides.product(&self.corrections, &self.b), Of(&self.rescale), Of(&self.steadiness)],
-            formula!(|weight, [x, correction, rescale, s]| {
-                let e = ((x + correction) * rescale).limited(LONGEST_GROWTH, x);
-                weight * weights_kept - e.towards(x, s).clamp(-1.0, 1.0) * learning_rate
-            }),
-        );
+        (self.last_rescale, self.last_squared_norm) = (rescale.clone(), squared_norm.clone());
+        let in_terms_of_y = machine.map([Product(&triangle, &corrections)], formula!(|[entry]| entry));
+        Whitened { x, squared_norm, correction: Some([in_terms_of_y, y]), rescale: Some(rescale) }
     }
 }

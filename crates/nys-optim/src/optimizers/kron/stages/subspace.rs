@@ -101,7 +101,7 @@ impl<T> Subspace<T> {
                     |[product, old, squared_size]| product + old * squared_size.at_least(1.0).sqrt() * SHIFT
                 ),
             );
-        let [basis, lengths] = machine.orthonormalise(shifted, 0.0);
+        let [basis, lengths] = machine.orthonormalise(shifted);
         self.eigenvalues =
             machine.map([Take(lengths), Of(&unit)], formula!(|[length, unit]| (length * unit).flushed(TINY)));
         std::mem::replace(&mut self.basis, basis)

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! activity = ACTIVITY_DECAY activity + (1 for each row of G that is not zero)
+//! sizes = ACTIVITY_DECAY sizes + the sum of |G| in each row
 //! factor = sqrt(max(1, rms(first weights) / USUAL_WEIGHT))
 //! ```
 
@@ -22,15 +23,23 @@ const FEW_ROWS: f64 = 0.25;
 /// It is one too if the rows that one gradient touches are, on average, touched by less than this share
 /// of the others.
 const SELDOM: f64 = 0.5;
+/// A table stays one until it passes these two limits by this factor. So its role does not change at every review.
+const HYSTERESIS: f64 = 1.25;
+/// A large batch touches most rows of a table. So from this many rows on, their sizes are kept too.
+const MANY_ROWS: usize = 4096;
+/// Such a matrix is a table if gradients miss any row, and the largest hundredth of its rows has over this share of
+/// their squared sizes. By Zipf's law it has over half, at any batch size.
+const ZIPF_SHARE: f64 = 0.4;
 /// A table whose first weights are larger than this takes a higher learning rate. Burn starts embeddings at 1,
 /// where the learning rate that suits the other layers hardly moves them. The race's tables start at this size,
 /// and end higher with a higher learning rate.
 const USUAL_WEIGHT: f64 = 0.1;
 
 state! {
-    /// A vector has neither.
+    /// A vector has none of these.
     Table {
         activity: Field::non_negative("activity", [One, Rows]),
+        sizes: Field::non_negative("row_sizes", [One, Rows]),
         /// Without it, that is 1.
         factor: Field::non_negative("table_rate", [One, One]),
     }
@@ -42,7 +51,11 @@ impl<T> Table<Option<T>> {
         if plan.is_vector {
             return;
         }
-        self.activity.get_or_insert_with(|| machine.zeros([1, machine.shape(weights)[0]]));
+        let [rows, _] = machine.shape(weights);
+        self.activity.get_or_insert_with(|| machine.zeros([1, rows]));
+        if rows >= MANY_ROWS {
+            self.sizes.get_or_insert_with(|| machine.zeros([1, rows]));
+        }
         if plan.step == 1 {
             let share = 1.0 / plan.sides.entries();
             let mean_square =
@@ -63,6 +76,13 @@ impl<T> Table<Option<T>> {
             formula!(|activity, [size]| (activity * ACTIVITY_DECAY).flushed(TINY)
                 + size.is_below(TINY).complement()),
         );
+        if let Some(sum) = &mut self.sizes {
+            machine.update(
+                sum,
+                [Of(&sizes)],
+                formula!(|sum, [size]| (sum * ACTIVITY_DECAY + size).flushed(TINY)),
+            );
+        }
     }
 
     /// How many times the learning rate this step takes.
@@ -71,11 +91,24 @@ impl<T> Table<Option<T>> {
     }
 }
 
-/// Whether gradients leave most rows untouched, from each row's `activity`. The busiest row stands for
-/// "always", so steps with no gradient at all play no part.
-pub fn is_table(activity: &[f64]) -> bool {
+/// The role that follows the `old` one, from each row's `activity` and `sizes`. The busiest row stands for "always",
+/// so steps with no gradient at all play no part.
+pub fn next_role(old: Role, activity: &[f64], sizes: Option<&[f64]>) -> Role {
+    let was_table = old == Role::Table;
     let busiest = activity.iter().copied().fold(0.0, f64::max);
+    let always = if was_table { busiest * HYSTERESIS } else { busiest };
     let sum: f64 = activity.iter().sum();
     let sum_of_squares: f64 = activity.iter().map(|row| row * row).sum();
-    sum < FEW_ROWS * busiest * activity.len() as f64 || sum_of_squares <= SELDOM * busiest * sum
+    let is_sparse =
+        sum < FEW_ROWS * always * activity.len() as f64 || sum_of_squares <= SELDOM * always * sum;
+    let misses_a_row = activity.iter().any(|&row| row < busiest);
+    let is_table = is_sparse || ((was_table || misses_a_row) && sizes.is_some_and(follow_zipfs_law));
+    if (busiest > 0.0 && is_table) || (busiest == 0.0 && was_table) { Role::Table } else { Role::Matrix }
+}
+
+fn follow_zipfs_law(sizes: &[f64]) -> bool {
+    let mut squares: Vec<f64> = sizes.iter().map(|size| size * size).collect();
+    let total: f64 = squares.iter().sum();
+    let (largest, ..) = squares.select_nth_unstable_by(sizes.len() / 100, |a, b| b.total_cmp(a));
+    largest.iter().sum::<f64>() > ZIPF_SHARE * total
 }
