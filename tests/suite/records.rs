@@ -104,7 +104,7 @@ fn a_truncated_foreign_or_newer_record_is_an_error() {
         // In CBOR, the format follows its key: as the text "1", or as the number 1 in a tagged scalar.
         let newer = match kind {
             Kind::Kron => {
-                replace(whole, b"nys_kron_format\xa1\x64UInt\x04", b"nys_kron_format\xa1\x64UInt\x09")
+                replace(whole, b"nys_kron_format\xa1\x64UInt\x05", b"nys_kron_format\xa1\x64UInt\x09")
             }
             _ => replace(whole, b"nys.format\x611", b"nys.format\x619"),
         };

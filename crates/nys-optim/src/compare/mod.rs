@@ -232,7 +232,11 @@ fn configured<'a, C: Serialize + 'a>(
     config: C,
     init: fn(&C) -> ModuleOptimizer,
 ) -> Contender<'a> {
-    let settings = serde_json::to_value(&config).unwrap_or_default();
+    let mut settings = serde_json::to_value(&config).unwrap_or_default();
+    // Stores of earlier releases lack this key, and their runs had no dense stage.
+    if let Some(settings) = settings.as_object_mut() {
+        settings.retain(|key, value| key != "newton_schulz_steps" || *value != 0);
+    }
     Contender { name: name.into(), settings, init: Box::new(move || init(&config)) }
 }
 

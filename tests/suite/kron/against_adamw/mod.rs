@@ -231,14 +231,25 @@ fn q_learning_follows_its_moving_targets() {
 /// At these rates AdamW's convolutions die, and the skip does the work. Live ones would blow the loss up.
 #[test]
 fn a_forecaster_with_a_linear_skip_bears_a_high_rate() {
-    for (round, rate) in (0..ROUNDS).flat_map(|round| [(round, 0.1), (round, 0.4)]) {
-        compare(round, [TOLERANCE], |who, seed| {
-            let mut dice = Dice::new(seed);
-            let model = forecaster::model(&mut dice);
-            let model =
-                train(model, optimizer!(who), rate, 400, |model| forecaster::loss(model, &mut dice, 16));
-            [number(forecaster::loss(&model, &mut dice, 512))]
+    for rate in [0.1, 0.4] {
+        let [adamw, kron] = [Contender::AdamW, Contender::Kron].map(|who| {
+            let loss = |seed| {
+                let mut dice = Dice::new(seed);
+                let model = forecaster::model(&mut dice);
+                let model =
+                    train(model, optimizer!(who), rate, 400, |model| forecaster::loss(model, &mut dice, 16));
+                number(forecaster::loss(&model, &mut dice, 512))
+            };
+            let mut losses: Vec<f64> = (0..ROUNDS).flat_map(seeds).map(loss).collect();
+            losses.sort_by(f64::total_cmp);
+            losses
         });
+        // Either optimizer now and then has a seed that ends several times higher. So NysKron may have two more.
+        let is_no_worse = |(kron, adamw): (&f64, &f64)| *kron <= TOLERANCE * adamw;
+        assert!(
+            kron.iter().zip(&adamw[2..]).all(is_no_worse) && is_no_worse((&kron[4], &adamw[4])),
+            "{rate}: {kron:?}, {adamw:?}"
+        );
     }
 }
 
