@@ -117,7 +117,7 @@ fn train(
     let (mut evaluated, mut curve, mut seconds) = (model.valid(), Vec::new(), 0.0);
     for step in 1..=steps {
         let start = Instant::now();
-        let starts = Seed::new(step as u64).choose(BATCH_SIZE, text.train.len() - CONTEXT);
+        let starts = Seed::new(step as u64).choose(text.train.len() - CONTEXT, BATCH_SIZE);
         let mut grads =
             GradientsParams::from_grads(loss(&model, batch(&text.train, &starts, device)).backward(), &model);
         clip_by_global_norm(&mut grads, &model, LARGEST_NORM)?;

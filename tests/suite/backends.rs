@@ -10,7 +10,7 @@ use nys_linear::{Dataset, Features, LinearLoss, LinearModelConfig};
 use nys_optim::{Error, NysKronConfig, NysSgdConfig, Objective, Seed, Space};
 
 use crate::kron::ranks;
-use crate::learner::{Item, Plan, items, launch, load, sgd, shards_match_the_joined_batch};
+use crate::learner::{Item, Plan, averaged_run, items, launch, load, sgd, shards_match_the_joined_batch};
 use crate::support::dense::{Problem, from_rows, upload};
 use crate::support::net::*;
 use crate::support::trainer::{ALL, Trainer};
@@ -140,6 +140,21 @@ fn data_parallel_replicas_match_one_device_on_the_joined_batch() {
             replicas: Some(2),
             ..Plan::default()
         });
+    });
+}
+
+#[test]
+fn an_averaged_model_trains_on_data_parallel_replicas() {
+    alone(|| {
+        let [flex, _, wgpu] = devices();
+        let config = DistributedConfig { all_reduce_op: ReduceOperation::Mean };
+        let strategy = ExecutionStrategy::ddp(vec![wgpu.clone(), wgpu.clone()], config);
+        assert_near(
+            &averaged_run(&wgpu, 16, Some(strategy)),
+            &averaged_run(&flex, 32, None),
+            5e-3,
+            "the average",
+        );
     });
 }
 

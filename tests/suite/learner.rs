@@ -408,20 +408,19 @@ fn an_averaged_model_matches_a_plain_loop_and_resumes_exactly() {
     assert_eq!(floats(&*launch(parts.path(), Plan { resume: Some(1), ..epochs(3) })), floats(&*trained));
 }
 
+/// The average after four epochs on 32 samples, in batches of `size`.
+pub fn averaged_run(home: &Device, size: usize, strategy: Option<ExecutionStrategy>) -> Vec<f64> {
+    let (data, folder) = (loader(32, size, home, None), folder());
+    let learner =
+        Learner::new(Averaged::new(Net::new(home)), AdamWConfig::new().with_epsilon(1e-12).init(), 0.05);
+    floats(&*training(folder.path(), &data, Plan { strategy, ..epochs(4) }).launch(learner).model)
+}
+
 #[test]
 fn an_averaged_model_trains_on_several_devices_as_on_one() {
-    let launch = |size: usize, strategy: Option<ExecutionStrategy>| {
-        let (data, folder) = (loader(32, size, &device(), None), folder());
-        let learner = Learner::new(
-            Averaged::new(Net::new(&device())),
-            AdamWConfig::new().with_epsilon(1e-12).init(),
-            0.05,
-        );
-        floats(&*training(folder.path(), &data, Plan { strategy, ..epochs(4) }).launch(learner).model)
-    };
-    let whole = launch(32, None);
+    let whole = averaged_run(&device(), 32, None);
     for optim in [MultiDeviceOptim::OptimMainDevice, MultiDeviceOptim::OptimSharded] {
         let strategy = ExecutionStrategy::MultiDevice(vec![device(), device()], optim);
-        assert_near(&launch(16, Some(strategy)), &whole, 1e-3, optim);
+        assert_near(&averaged_run(&device(), 16, Some(strategy)), &whole, 1e-3, optim);
     }
 }

@@ -234,6 +234,27 @@ fn the_kernels_memory_is_freed_with_the_optimizer() {
     });
 }
 
+#[test]
+fn adams_step_in_half_precision_makes_no_copy_in_f32() {
+    const SHAPE: [usize; 2] = [2000, 256];
+    alone(|| {
+        let device = crate::support::half_device(DType::BF16).inner();
+        let half = |seed| {
+            let data = TensorData::new(normals(seed, SHAPE[0] * SHAPE[1]), SHAPE).convert_dtype(DType::BF16);
+            Tensor::<2>::from_data(data, (&device, DType::BF16))
+        };
+        // One row has a gradient, so it is a table, and keeps to Adam's step.
+        let grad = |seed| half(0).zeros_like().slice_assign([0..1, 0..SHAPE[1]], half(seed).narrow(0, 0, 1));
+        let optim = config().build().unwrap();
+        let (weights, state) = optim.step(0.1, half(0), grad(1), None);
+        let (grad, before) = (grad(2), MEMORY.current_usage());
+        MEMORY.reset_peak_usage();
+        optim.step(0.1, weights, grad, state);
+        let extra = MEMORY.peak_usage().saturating_sub(before);
+        assert!(extra < SHAPE[0] * SHAPE[1], "{extra} bytes");
+    });
+}
+
 mod every_backend {
     use super::*;
 

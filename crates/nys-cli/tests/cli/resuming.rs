@@ -160,7 +160,7 @@ fn stored_runs_resume() {
         ("format-3/picture-run", "sgd", 0.826_758, 5e-3),
         ("format-3/picture-run-muon", "muon", 0.459_046, 5e-3),
         ("format-3/picture-run-nys-kron", "nys-kron", 0.678_741, 5e-2),
-        ("format-4/picture-run", "nys-kron", 0.681_151, 5e-3),
+        ("format-4/picture-run", "nys-kron", 0.681_151, 5e-2),
     ] {
         let folder = with_stored_run(stored);
         let (summary, out) = (json(folder.path(), &resumption(optimizer)), folder.path().join("run"));

@@ -187,10 +187,9 @@ impl<M: Module> Module for Averaged<M> {
         for (path, mean) in &mut self.average.means {
             let name = format!("{AVERAGE}.{path}");
             mapper.enter_module(&name, CONTAINER);
-            mean.values = mapper
-                .map_float(Param::initialized(ParamId::new(), mean.values.clone()))
-                .val()
-                .without_autodiff();
+            // The mapper that prepares a model for data-parallel training accepts only tensors with autodiff.
+            let param = Param::initialized(ParamId::new(), mean.values.clone().autodiff());
+            mean.values = mapper.map_float(param).val().without_autodiff();
             mapper.exit_module(&name, CONTAINER);
         }
         mapper.enter_module(STEPS, CONTAINER);

@@ -1,6 +1,6 @@
 //! A running average of a model's weights.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use burn::module::{Module, ModuleMapper, Param, ParamId};
 use burn::tensor::Tensor;
@@ -166,11 +166,11 @@ struct Parameter {
 
 /// Each of a model's parameters, once.
 #[derive(Default)]
-struct Parameters(Vec<Parameter>);
+struct Parameters(Vec<Parameter>, HashSet<ParamId>);
 
 impl Visit for Parameters {
     fn parameter<const D: usize>(&mut self, path: String, param: &Param<Tensor<D>>) {
-        if self.0.iter().all(|known| known.id != param.id) {
+        if self.1.insert(param.id) {
             let tensor = param.val();
             let (is_trained, shape) = (tensor.is_require_grad(), tensor.dims().to_vec());
             let weights =

@@ -48,15 +48,12 @@ impl<T: Clone> Screen<T> {
     ) -> (Measured<T>, Option<Fault>) {
         let gradient = measure(machine, plan, entries);
         let total = machine.stack_total(&gradient.squared_norm);
-        let fault = match machine.peek(&total).map(|total| total[0]).zip(machine.peek(&gradient.entries)) {
-            Some((total, _)) if total <= HUGE as f32 => return (gradient, None),
-            Some((total, entries)) if !total.is_finite() => {
-                Some(if entries.iter().all(|entry| entry.is_finite()) {
-                    Fault::Overflow
-                } else {
-                    Fault::NotFinite
-                })
-            }
+        let fault = match machine.peek(&total) {
+            Some(&[total, ..]) if total <= HUGE as f32 => return (gradient, None),
+            // To look at entries in half precision makes a copy in f32, so that is left until now.
+            Some(&[total, ..]) if !total.is_finite() => machine.peek(&gradient.entries).map(|entries| {
+                if entries.iter().all(|entry| entry.is_finite()) { Fault::Overflow } else { Fault::NotFinite }
+            }),
             _ => None,
         };
 
