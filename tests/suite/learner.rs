@@ -409,7 +409,7 @@ fn an_averaged_model_matches_a_plain_loop_and_resumes_exactly() {
 }
 
 /// The average after four epochs on 32 samples, in batches of `size`.
-pub fn averaged_run(home: &Device, size: usize, strategy: Option<ExecutionStrategy>) -> Vec<f64> {
+fn averaged_run(home: &Device, size: usize, strategy: Option<ExecutionStrategy>) -> Vec<f64> {
     let (data, folder) = (loader(32, size, home, None), folder());
     let learner =
         Learner::new(Averaged::new(Net::new(home)), AdamWConfig::new().with_epsilon(1e-12).init(), 0.05);
