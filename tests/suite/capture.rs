@@ -65,6 +65,7 @@ fn kron_takes_no_wait_between_reviews() {
         assert!(to_host(weights).is_err(), "this device must refuse reads");
     });
     let products = operations.iter().filter(|operation| operation.contains("Matmul(")).count();
-    // Each step has four projections and four expansions. Every fourth also turns the directions, by four more.
-    assert_eq!(products, 8 * STEPS + 4 * (STEPS / 4));
+    // Each step has four projections, four expansions, and three small products for Cholesky QR. Every fourth also
+    // takes a step of subspace iteration, by four more and two rounds of Cholesky QR.
+    assert_eq!(products, (4 + 4 + 3) * STEPS + (4 + 2 * 2) * (STEPS / 4));
 }
