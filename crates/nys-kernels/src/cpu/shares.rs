@@ -1,4 +1,4 @@
-//! How a matrix's rows are shared out between threads. `benches/kron_step.rs` chose the sizes.
+//! How a matrix's rows are shared out between threads. The sizes were chosen by timing whole steps.
 
 /// A matrix is cut into at most this many shares, as each has its own partial sums.
 const MOST_SHARES: usize = 16;
