@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Instant;
 
 use burn::cubecl::logging::{LaunchObservation, LaunchObserver};
 use burn::module::Module;
@@ -11,26 +10,24 @@ use burn::tensor::{DType, Device, ExecutionError, Tensor, TensorData};
 use nys_core::Seed;
 use nys_core::internal::host::reads;
 use nys_optim::NysKron;
-use nys_optim::traffic::{self, Traffic};
+use nys_optim::probe::{self, Traffic};
 
-/// The steps that are counted: one refresh interval.
+/// The steps that are counted: one review interval.
 pub const STEPS: usize = 32;
 /// The steps before them, in which kernels are compiled and reviews are more frequent.
 const WARM_UP: usize = STEPS + 1;
 
-/// NysKron's first steps all turn the tracked directions. After these, one in [`CYCLE`] does.
+/// NysKron's first steps all take a step of subspace iteration. After these, one in [`CYCLE`] does.
 const FIRST_STEPS: usize = 17;
 const CYCLE: usize = 4;
 
-/// The costs of the optimizer alone. All but `waits` are means over the steps.
+/// The costs of the optimizer alone.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Costs {
-    /// Kernels launched, after fusion.
+    /// Kernels launched in a step, after fusion.
     pub launches: f64,
     /// Reads from the device in all the steps.
     pub waits: usize,
-    /// From an idle device to an idle device.
-    pub seconds: f64,
 }
 
 #[derive(Default)]
@@ -55,12 +52,10 @@ pub fn measure<M: Module>(
     for step in 0..WARM_UP + STEPS {
         let grads = GradientsParams::from_grads(loss(&model, step).backward(), &model);
         device.sync()?;
-        let (launches_before, reads_before, start) =
-            (launches.0.load(Ordering::Relaxed), reads(), Instant::now());
+        let (launches_before, reads_before) = (launches.0.load(Ordering::Relaxed), reads());
         model = optimizer.step(1e-3, model, grads);
         device.sync()?;
         if step >= WARM_UP {
-            costs.seconds += start.elapsed().as_secs_f64() / STEPS as f64;
             costs.launches += (launches.0.load(Ordering::Relaxed) - launches_before) as f64 / STEPS as f64;
             costs.waits += reads() - reads_before;
         }
@@ -68,7 +63,7 @@ pub fn measure<M: Module>(
     Ok(costs)
 }
 
-/// What NysKron's kernels do for one parameter. All but `most_launches` are means over a cycle of four steps.
+/// What NysKron's kernels do for one parameter. Counts are means over a cycle of four steps.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Counts {
     /// Kernels launched, Burn's own included.
@@ -82,35 +77,46 @@ pub struct Counts {
     pub loads: f64,
     /// The state's bytes for each weight.
     pub state_bytes: f64,
+    /// The time that `nys-kernels` takes on the host, in a step of a kind that it has seen before.
+    pub host_seconds: f64,
+    /// The fewest workgroups of a launch that passes over the parameter, and of any other launch.
+    pub fewest_workgroups: [Option<usize>; 2],
 }
 
-/// Steps `weights` on `grad`, while the kernels count their own loads and stores. Nothing else in the process may
-/// use a GPU meanwhile.
+/// Steps `weights` on `grad`, while the kernels count their own loads and stores. With `keeps_clone`, a clone of the
+/// weights outlives each step, as under Burn's `Learner`. Nothing else in the process may use a GPU meanwhile.
 pub fn count<const D: usize>(
     optimizer: &NysKron,
     weights: Tensor<D>,
     grad: impl Fn(usize) -> Tensor<D>,
+    keeps_clone: bool,
 ) -> Result<Counts, ExecutionError> {
     let (device, entries) = (weights.device(), weights.shape().num_elements() as f64);
     let launches = Arc::new(Launches::default());
     let _watching = LaunchObservation::new(launches.clone());
     let (mut weights, mut state) = (weights, None);
-    let mut counts = Counts::default();
+    let (mut counts, mut host_times) = (Counts::default(), Vec::new());
     for step in 0..FIRST_STEPS + CYCLE {
-        let grad = grad(step);
+        let (grad, _clone) = (grad(step), keeps_clone.then(|| weights.clone()));
         device.sync()?;
         if step < FIRST_STEPS {
             (weights, state) = optimizer.step(1e-3, weights, grad, state);
             continue;
         }
         let before = launches.0.load(Ordering::Relaxed);
-        let (result, traffic) = traffic::count(|| {
-            let result = optimizer.step(1e-3, weights, grad, state);
-            device.sync().map(|()| result)
+        let ((result, host_time), traffic) = probe::count(|| {
+            probe::host_time(|| {
+                let result = optimizer.step(1e-3, weights, grad, state);
+                device.sync().map(|()| result)
+            })
         });
+        host_times.push(host_time);
         (weights, state) = result?;
         let launched = launches.0.load(Ordering::Relaxed) - before;
-        let Traffic { whole_loads, whole_stores, small_loads, small_stores } = traffic;
+        let Traffic { whole_loads, whole_stores, small_loads, small_stores, fewest_workgroups } = traffic;
+        for (fewest, found) in counts.fewest_workgroups.iter_mut().zip(fewest_workgroups) {
+            *fewest = fewest.iter().copied().chain(found).min();
+        }
         counts.launches += launched as f64 / CYCLE as f64;
         counts.most_launches = counts.most_launches.max(launched);
         counts.passes += (whole_loads + whole_stores + 2 * small_stores) as f64 / (entries * CYCLE as f64);
@@ -119,7 +125,9 @@ pub fn count<const D: usize>(
     let mut record = StateSink::default();
     state.iter().for_each(|state| state.state_flatten("", &mut record));
     let bytes: usize = record.tensors.iter().map(|(_, data)| data.as_bytes().len()).sum();
-    Ok(Counts { state_bytes: bytes as f64 / entries, ..counts })
+    host_times.sort();
+    let host_seconds = host_times[CYCLE / 2].as_secs_f64();
+    Ok(Counts { host_seconds, state_bytes: bytes as f64 / entries, ..counts })
 }
 
 /// A gradient of `shape` and `dtype` that is noise in one row in `stride`, and zero in the others.

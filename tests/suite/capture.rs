@@ -66,6 +66,6 @@ fn kron_takes_no_wait_between_reviews() {
     });
     let products = operations.iter().filter(|operation| operation.contains("Matmul(")).count();
     // Each step has four projections, four expansions, and three small products for Cholesky QR. Every fourth also
-    // takes a step of subspace iteration, by four more and two rounds of Cholesky QR.
-    assert_eq!(products, (4 + 4 + 3) * STEPS + (4 + 2 * 2) * (STEPS / 4));
+    // takes a step of subspace iteration, by three more and two rounds of Cholesky QR.
+    assert_eq!(products, (4 + 4 + 3) * STEPS + (3 + 2 * 2) * (STEPS / 4));
 }

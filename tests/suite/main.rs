@@ -1,6 +1,6 @@
 //! The test suite: one binary, as linking Burn is slow.
 //!
-//! `NYS_BACKEND` (`flex`, `ndarray` or `wgpu`) picks the device among the features built.
+//! `NYS_BACKEND` (`flex`, `ndarray`, `wgpu` or `cuda`) picks the device among the features built.
 
 mod algorithms;
 #[cfg(all(feature = "flex", feature = "ndarray", feature = "wgpu"))]

@@ -33,7 +33,7 @@ pub use cpu::scratch::Scratch;
 pub use error::{Fallback, ShapeError};
 #[cfg(feature = "gpu")]
 #[doc(hidden)]
-pub use gpu::launch::traffic;
+pub use gpu::launch::probe;
 pub use lane::Lane;
 pub use machine::Machine;
 pub use operands::{Factor, Output, Side, Source};

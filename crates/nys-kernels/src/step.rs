@@ -20,7 +20,8 @@ pub trait Step {
         change: impl FnMut(Label, T) -> U,
     ) -> Self::State<U>;
 
-    /// Moves `weights` by one step on `gradient`. It is called again if a GPU cannot run what it traced.
+    /// Moves `weights` by one step on `gradient`. On a GPU it may be called more than once for a step, and must do the
+    /// same each time.
     ///
     /// It changes the weights, and the state that has an entry for each, by [`update`](Machine::update) or
     /// [`sweep`](Machine::sweep). To put a matrix of another shape in their place is a bug, and may panic.

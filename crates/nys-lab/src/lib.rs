@@ -23,5 +23,5 @@ pub mod data {
 pub mod train {
     pub use crate::paper::search::{Outcome, Search, StepCost};
     pub use nys_cli::data::{Batch, Loader, Samples, Task};
-    pub use nys_cli::train::{Args, Moment, Optimizer, Run, Score, Trained, run};
+    pub use nys_cli::train::{Args, Moment, Optimizer, Run, Score, Trained, muon_for, run};
 }

@@ -43,7 +43,7 @@ mod table;
 // For the benchmark of the GPU's kernels. It is no part of the API.
 #[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
 #[doc(hidden)]
-pub use nys_kernels::traffic;
+pub use nys_kernels::probe;
 
 #[cfg(feature = "train")]
 pub use average::averaged::Averaged;

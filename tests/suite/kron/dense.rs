@@ -107,7 +107,7 @@ impl Reference {
         let burstiness = ((self.recent[0] / self.recent[1] - 0.2) / 0.25).clamp(0.0, 1.0).powi(2);
         self.seen[5] |= (0.1..0.9).contains(&burstiness);
         let grad = grad * (energy / grad.squared_norm_l2()).sqrt();
-        if self.steps <= 16 || self.steps % 4 == 0 {
+        if self.steps <= 16 {
             self.track(&grad);
         }
 
@@ -129,6 +129,9 @@ impl Reference {
             let limit = plain.abs() + 1000.0 * plain * plain;
             rotated.clamp(-limit, limit)
         });
+        if self.steps > 16 && self.steps % 4 == 0 {
+            self.track(&grad);
+        }
         let even = self.evened_out(&first, burstiness);
         self.seen[3] |=
             each(&even, &first, |even, first| f64::from(even.abs() > 4.0 * first.abs())).sum() > 0.0;

@@ -57,7 +57,7 @@ fn rounding_makes_no_infinity_and_hides_none() {
 }
 
 /// Each weight's exact value has few bits, so `device` must draw the same random ones.
-#[cfg(any(feature = "wgpu", feature = "remote"))]
+#[cfg(any(feature = "gpu", feature = "remote"))]
 pub fn rounds_as_the_host_does(device: &Device) {
     for dtype in HALVES {
         let sizes = (0..999).map(|index| 2f64.powi(index % 24 - 20));
@@ -211,12 +211,12 @@ fn a_transformer_in_half_precision_ends_within_1_percent_of_f32() {
     });
 }
 
-#[cfg(feature = "wgpu")]
+#[cfg(feature = "gpu")]
 mod every_backend {
     use super::*;
 
     #[test]
     fn a_gpu_rounds_as_the_host_does() {
-        rounds_as_the_host_does(&nys_lab::backend::Backend::Wgpu.device().unwrap());
+        rounds_as_the_host_does(&crate::support::gpu());
     }
 }

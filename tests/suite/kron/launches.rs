@@ -1,4 +1,4 @@
-//! What a step costs on wgpu, with fusion.
+//! What a step costs on a GPU, with fusion.
 
 #[path = "../../../benches/support/costs.rs"]
 #[expect(dead_code, reason = "the benchmark reads more of it")]
@@ -8,10 +8,9 @@ use burn::module::Param;
 use burn::optim::{AdamWConfig, ModuleOptimizer, Optimizer};
 use burn::tensor::{DType, Device, Tensor, TensorData};
 use costs::{Costs, Counts, count, measure, noisy_rows};
-use nys_lab::backend::Backend;
 use nys_optim::NysKronConfig;
 
-use crate::support::{alone, assert_near, host, normals, wide_device};
+use crate::support::{alone, assert_near, gpu, host, normals, wide_device};
 
 /// The costs for `count` parameters of `shape`, whose gradients are noise in one row in `stride`.
 fn costs<const D: usize>(
@@ -20,7 +19,7 @@ fn costs<const D: usize>(
     shape: [usize; D],
     stride: usize,
 ) -> Costs {
-    let device = Backend::Wgpu.device().unwrap().autodiff();
+    let device = gpu().autodiff();
     let model: Vec<_> = (0..count).map(|_| Param::from_tensor(Tensor::<D>::zeros(shape, &device))).collect();
     let loss = |model: &Vec<Param<Tensor<D>>>, step: usize| {
         let is_touched = |index: usize| (index / shape[D - 1] + step).is_multiple_of(stride);
@@ -34,14 +33,10 @@ fn costs<const D: usize>(
     costs
 }
 
-fn gpu() -> Device {
-    Backend::Wgpu.device().unwrap()
-}
-
-fn counts(config: NysKronConfig, shape: [usize; 2], stride: usize, dtype: DType) -> Counts {
+fn counts(shape: [usize; 2], stride: usize, dtype: DType, keeps_clone: bool) -> Counts {
     let device = gpu();
     let grad = noisy_rows(shape, stride, dtype, &device);
-    let counts = count(&config.build().unwrap(), grad(0), &grad).unwrap();
+    let counts = count(&NysKronConfig::new().build().unwrap(), grad(0), &grad, keeps_clone).unwrap();
     println!("{shape:?}: {counts:?}");
     counts
 }
@@ -50,33 +45,47 @@ fn counts(config: NysKronConfig, shape: [usize; 2], stride: usize, dtype: DType)
 #[cfg(feature = "vulkan")]
 #[test]
 fn the_feature_vulkan_compiles_to_spir_v() {
-    let device = gpu();
-    let burn::backend::DispatchDevice::Cube(device) = device.as_dispatch() else { panic!("{device:?}") };
-    assert_eq!(device.client().name(), "wgpu<spirv>");
+    assert_eq!(nys_optim::probe::adapter(&gpu()).unwrap().runtime, "wgpu<spirv>");
 }
 
+/// Checks a matrix of `shape`, whose passes must each have so many `workgroups`.
+fn keeps_to_its_budgets(shape: [usize; 2], dtype: DType, workgroups: usize, keeps_clone: bool) -> Counts {
+    let found = counts(shape, 1, dtype, keeps_clone);
+    assert!(found.most_launches <= 8 && found.loads <= 20.0, "{found:?}");
+    // It must at least read the gradient, and read and write the weights and the momentum.
+    assert!(found.passes > 5.0 && found.loads > 3.0, "{found:?}");
+    let [over_matrix, over_thin_ones] = found.fewest_workgroups;
+    assert!(over_matrix >= Some(workgroups) && over_thin_ones != Some(1), "{found:?}");
+    found
+}
+
+/// Burn's `Learner` keeps a clone of the weights.
 #[test]
-fn a_large_matrix_keeps_to_its_budgets() {
+fn a_large_matrix_keeps_to_its_budgets_also_beside_a_clone() {
     alone(|| {
-        for shape in [[768, 3072], [3072, 768]] {
-            let found = counts(NysKronConfig::new(), shape, 1, DType::F32);
-            assert!(found.launches <= 8.0 && found.passes <= 13.0 && found.loads <= 30.0, "{found:?}");
-            // One step in four also turns the tracked directions.
-            assert!(found.most_launches <= 10, "{found:?}");
-            // It must at least read the gradient, and read and write the weights and the momentum.
-            assert!(found.passes > 5.0 && found.loads > 3.0, "{found:?}");
+        for (shape, keeps_clone) in [([768, 3072], false), ([3072, 768], true)] {
+            assert!(keeps_to_its_budgets(shape, DType::F32, 512, keeps_clone).passes <= 13.0);
         }
+        keeps_to_its_budgets([768, 768], DType::F32, 128, false);
     });
 }
 
 #[test]
-fn a_vector_or_a_small_matrix_has_one_launch_and_a_table_two() {
+#[ignore = "takes minutes on software Vulkan"]
+fn gpt_2s_tied_table_keeps_to_its_budgets() {
+    alone(|| assert!(keeps_to_its_budgets([50_257, 768], DType::BF16, 512, false).passes <= 13.0));
+}
+
+#[test]
+fn a_bias_or_a_small_matrix_has_one_launch_and_a_long_vector_or_a_table_two() {
     alone(|| {
-        let counts = |shape, stride| counts(NysKronConfig::new(), shape, stride, DType::F32);
-        let (vector, table) = (counts([1, 50_000], 1), counts([2000, 256], 50));
-        assert_eq!([vector, counts([128, 128], 1), table].map(|found| found.most_launches), [1, 1, 2]);
+        let counts = |shape, stride| counts(shape, stride, DType::F32, false);
+        let (long, table) = (counts([1, 50_000], 1), counts([2000, 256], 50));
+        let all = [counts([1, 3072], 1), counts([64, 128], 1), long, table];
+        assert_eq!(all.map(|found| found.most_launches), [1, 1, 2, 2]);
+        assert!(long.fewest_workgroups[0] > Some(32), "{long:?}");
         // Adam reads the gradient twice, and reads and writes the weights and both moments.
-        assert_near(&[vector.passes, table.passes], &[8.0, 8.0], 0.01, "passes");
+        assert_near(&[long.passes, table.passes], &[8.0, 8.0], 0.01, "passes");
     });
 }
 
@@ -93,7 +102,10 @@ fn padded_weights_and_permuted_gradients_are_not_copied() {
         let grad =
             |step: usize, device: &Device| tensor(1 + step as u64, [32, 64, 2], device).swap_dims(1, 2);
         let optim = NysKronConfig::new().build().unwrap();
-        assert_eq!(count(&optim, weights(&gpu()), |step| grad(step, &gpu())).unwrap().most_launches, 1);
+        assert_eq!(
+            count(&optim, weights(&gpu()), |step| grad(step, &gpu()), false).unwrap().most_launches,
+            1
+        );
 
         let [found, expected] = [gpu(), wide_device().inner()].map(|device| {
             let step = |(weights, state), step| optim.step(0.1, weights, grad(step, &device), state);
@@ -121,6 +133,22 @@ fn a_first_step_in_half_precision_needs_no_room_for_f32() {
         let last_row = TensorData::from_bytes_vec(last_row.to_vec(), [SHAPE[1]], DType::BF16);
         let found: Vec<f64> = last_row.iter().collect();
         assert_near(&found, &[-RATE; SHAPE[1]], 0.01, "Adam's first step");
+    });
+}
+
+/// The device has no arithmetic in bf16, so tensor operations would convert the weights and the moments on the host.
+#[test]
+fn metrics_are_measured_by_the_kernels() {
+    alone(|| {
+        let (kron, device) = (NysKronConfig::new().build().unwrap(), gpu());
+        let _metric = nys_optim::NysKronMetric::update_size(&kron);
+        let grad = noisy_rows([2000, 256], 50, DType::BF16, &device);
+        let (weights, state) = kron.step(1e-3, grad(0), grad(1), None);
+        let grad = grad(2);
+        let (_, traffic) =
+            nys_optim::probe::count(|| (kron.step(1e-3, weights, grad, state), device.sync().unwrap()));
+        // Adam's step loads five numbers for each weight. The kernels then measure the weight and both its moments.
+        assert_eq!([traffic.whole_loads, traffic.whole_stores], [8, 3].map(|count| count * 2000 * 256));
     });
 }
 

@@ -5,7 +5,7 @@ mod damage;
 mod dense;
 pub mod half;
 mod kernel;
-#[cfg(feature = "wgpu")]
+#[cfg(feature = "gpu")]
 mod launches;
 mod layers;
 mod records;

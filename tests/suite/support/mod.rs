@@ -12,31 +12,49 @@ use nys_core::internal::host::to_host;
 use nys_kernels::Path;
 use nys_lab::backend::Backend;
 
+fn chosen_backend() -> Option<String> {
+    std::env::var("NYS_BACKEND").ok()
+}
+
+/// Whether the device under test is a GPU.
+fn is_on_gpu() -> bool {
+    matches!(chosen_backend().as_deref(), Some("wgpu" | "cuda"))
+}
+
 /// The device under test, with autodiff.
 pub fn device() -> Device {
-    let backend = match std::env::var("NYS_BACKEND").as_deref() {
-        Err(_) => Backend::default(),
-        Ok("flex") => Backend::Flex,
-        Ok("ndarray") => Backend::Ndarray,
-        Ok("wgpu") => Backend::Wgpu,
-        Ok(other) => panic!("NYS_BACKEND is {other}"),
+    let backend = match chosen_backend().as_deref() {
+        None => Backend::default(),
+        Some("flex") => Backend::Flex,
+        Some("ndarray") => Backend::Ndarray,
+        Some("wgpu") => Backend::Wgpu,
+        #[cfg(feature = "cuda")]
+        Some("cuda") => return Device::cuda(0).autodiff(),
+        Some(other) => panic!("NYS_BACKEND is {other}, which this build lacks"),
     };
     backend.device().unwrap().autodiff()
 }
 
+/// The device under test if that is a GPU, and otherwise this build's GPU. It has no autodiff.
+#[cfg(feature = "gpu")]
+pub fn gpu() -> Device {
+    #[cfg(feature = "cuda")]
+    if !is_on_gpu() {
+        return Device::cuda(0);
+    }
+    if is_on_gpu() { device().inner() } else { Backend::Wgpu.device().unwrap() }
+}
+
 /// A device for f64: the one under test if that works, else the build's first CPU backend.
 pub fn wide_device() -> Device {
-    match std::env::var("NYS_BACKEND").as_deref() {
-        Ok("wgpu") => Backend::default().device().unwrap().autodiff(),
-        _ => device(),
-    }
+    if is_on_gpu() { Backend::default().device().unwrap().autodiff() } else { device() }
 }
 
 /// A device for the half precision `dtype`: the one under test if it has that, else the build's first.
 /// `ndarray` has neither kind, and `wgpu` lacks bf16.
 pub fn half_device(dtype: DType) -> Device {
-    match (std::env::var("NYS_BACKEND").as_deref(), dtype) {
-        (Ok("wgpu"), DType::F16) => device(),
+    match (chosen_backend().as_deref(), dtype) {
+        (Some("wgpu"), DType::F16) | (Some("cuda"), _) => device(),
         _ => Backend::default().device().unwrap().autodiff(),
     }
 }
@@ -48,13 +66,13 @@ pub fn storing_device() -> Device {
 
 /// The kernels of the device under test.
 pub fn kernel_path() -> Path {
-    if std::env::var("NYS_BACKEND").as_deref() == Ok("wgpu") { Path::GpuKernels } else { Path::CpuKernels }
+    if is_on_gpu() { Path::GpuKernels } else { Path::CpuKernels }
 }
 
 /// How far two runs of one model may differ. Burn's fusion may group a model's operations in another way the
 /// second time, which rounds differently.
 pub fn repeat_tolerance() -> f64 {
-    if std::env::var("NYS_BACKEND").as_deref() == Ok("wgpu") { 1e-6 } else { 0.0 }
+    if is_on_gpu() { 1e-6 } else { 0.0 }
 }
 
 pub fn normals(seed: u64, count: usize) -> Vec<f64> {

@@ -3,17 +3,17 @@
 //! A launch costs time, and so does a pass through memory. So this machine does not carry out each primitive as it
 //! comes. It works like a small compiler:
 //!
-//! 1. [`trace`] records a step's operations as a graph.
+//! 1. [`trace`] records a step's operations as a graph, once for each kind of step.
 //! 2. [`schedule`] cuts the graph into the fewest launches, and describes each as a kernel. A kernel has its sizes
 //!    as arguments, so matrices of many shapes share it.
 //! 3. `codegen` writes a kernel in CubeCL.
 //! 4. `launch` runs the kernels, from Burn's queue of fused operations.
 //!
-//! In a launch, each workgroup has a strip of rows or of columns. A sum across the strips is left in parts, which
-//! a later launch adds in order. So no result depends on the order in which workgroups run.
+//! In a launch, each workgroup has a block of the matrix. A sum across blocks is left in parts, which a later launch
+//! adds in order. So no result depends on the order in which workgroups run. Within a launch, threads hand each
+//! other values through shared memory only.
 //!
-//! With thin matrices of up to 16 rows, the kernels keep within WebGPU's smallest limits: 256 threads a workgroup,
-//! 16 KiB of shared memory, and no plane operations or atomic floats.
+//! The kernels need 256 threads a workgroup, and no plane operations or atomic floats.
 
 #[cfg(feature = "gpu")]
 mod codegen;

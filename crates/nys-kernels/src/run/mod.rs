@@ -11,6 +11,7 @@ use nys_core::internal::host::is_cpu;
 
 use crate::cpu::scratch::Scratch;
 use crate::error::{Fallback, ShapeError};
+use crate::gpu::schedule::grid::MOST_SHARED_BYTES;
 use crate::gpu::schedule::print::describe;
 use crate::step::{Operands, Path, Step, Stepped};
 
@@ -28,7 +29,7 @@ pub fn run<S: Step, const D: usize>(step: &S, operands: Operands<S, D>, scratch:
         return cpu::run(step, operands, scratch);
     }
     #[cfg(feature = "gpu")]
-    return match gpu::prepare(step, &operands) {
+    return match crate::probe::timed(|| gpu::prepare(step, &operands)) {
         Ok(prepared) => prepared.run(operands),
         Err(cause) => tensors::run(step, operands, cause),
     };
@@ -42,7 +43,7 @@ pub fn gpu_schedule<S: Step, const D: usize>(
     operands: &Operands<S, D>,
 ) -> Result<String, Fallback> {
     check(operands).map_err(|_| Fallback::Shapes)?;
-    describe(&traced::trace(step, operands)?.trace.graph)
+    describe(&traced::trace(step, operands)?.trace.graph, MOST_SHARED_BYTES)
 }
 
 /// Succeeds if the weights and the gradient are both the stack that they are said to be.

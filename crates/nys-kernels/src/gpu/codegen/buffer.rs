@@ -32,18 +32,26 @@ pub fn bind(form: Form, builder: &mut KernelBuilder) -> ExpandValue {
 }
 
 impl Context<'_> {
-    pub fn load_buffer(&self, scope: &Scope, binding: usize, at: &PositionExpand) -> NativeExpand<Four> {
+    /// The bits of a thread's entries. They need not have arrived until [`decode`](Self::decode) takes them.
+    pub fn load_bits(&self, scope: &Scope, binding: usize, at: &PositionExpand) -> NativeExpand<Bits> {
         let (form, _, offsets) = self.locate(scope, binding, at);
         let (tensor, tally) = (self.tensors[binding], &self.tally);
-        let bits = match (form.is_aligned, form.half) {
+        match (form.is_aligned, form.half) {
             (true, None) => load_vector::expand(scope, &tensor.into(), offsets, at, tally),
             (true, Some(_)) => load_pairs::expand(scope, &tensor.into(), offsets, at, tally),
             (false, Some(_)) if form.is_written => {
                 load_shared::expand(scope, &tensor.into(), offsets, at, tally)
             }
             (false, half) => load_each::expand(scope, &tensor.into(), offsets, at, tally, half.is_some()),
-        };
+        }
+    }
+
+    pub fn decode(&self, scope: &Scope, binding: usize, bits: NativeExpand<Bits>) -> NativeExpand<Four> {
+        let form = self.bindings[binding].form;
         match form.half {
+            Some(half) if form.is_aligned => {
+                halves::decode::expand(scope, unpaired::expand(scope, bits), half)
+            }
             Some(half) => halves::decode::expand(scope, bits, half),
             None => Four::__expand_reinterpret(scope, bits),
         }
@@ -145,11 +153,20 @@ fn load_pairs(tensor: &[Pairs], offsets: Bits, at: &Position, tally: &Tally) -> 
     let mut bits = Bits::new(0u32);
     if at.is_inside.extract(0usize) {
         let pairs = tensor[offsets.extract(0usize) as usize / 4];
+        bits.insert(0usize, pairs.extract(0usize));
+        bits.insert(1usize, pairs.extract(1usize));
         tally.whole_load(4u32);
-        #[unroll]
-        for lane in 0..4usize {
-            bits.insert(lane, half_of(pairs.extract(lane / 2), lane as u32));
-        }
+    }
+    bits
+}
+
+/// The four numbers that `load_pairs` left in two lanes.
+#[cube]
+fn unpaired(pairs: Bits) -> Bits {
+    let mut bits = Bits::new(0u32);
+    #[unroll]
+    for lane in 0..4usize {
+        bits.insert(lane, half_of(pairs.extract(lane / 2), lane as u32));
     }
     bits
 }

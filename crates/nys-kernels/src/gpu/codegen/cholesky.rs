@@ -6,10 +6,10 @@ use burn_cubecl::cubecl::{self, prelude::*};
 use super::lanes::{Bits, Four};
 use super::small::Small;
 use super::tally::Tally;
-use super::tile::{counting_from, with_lane};
+use super::tile::{counting_from, lane_of, with_lane};
 use crate::machine::{CHOLESKY_SHIFT, LEAST_PIVOT_SHARE, LEAST_SQUARED_LENGTH};
 
-const THREADS: u32 = crate::gpu::schedule::strips::THREADS as u32;
+const THREADS: u32 = crate::gpu::schedule::grid::THREADS as u32;
 
 /// See `Machine::inverse_cholesky`. `work` has room for `gram`.
 #[cube]
@@ -34,7 +34,7 @@ pub fn invert_factor(
         sync_cube();
         for index in range_stepped((pivot + 1) * pitch + UNIT_POS, count, THREADS) {
             let (row, vector) = (index / pitch, index % pitch);
-            let above = lane_of(work[(pivot * pitch + row / 4) as usize], row);
+            let above = lane_of(work[(pivot * pitch + row / 4) as usize], row % 4);
             let factor = Four::new(above * reciprocal(gram, &*work, pivot, tally));
             let reduced = work[index as usize] - work[(pivot * pitch + vector) as usize] * factor;
             let is_pivots = counting_from(4 * vector).equal(&Bits::new(pivot));
@@ -53,7 +53,7 @@ pub fn invert_factor(
     for vector in range_stepped(UNIT_POS, pitch, THREADS) {
         let mut four_lengths = Four::new(0.0f32);
         for row in 4 * vector..gram.rows.min(4 * vector + 4) {
-            let pivot = lane_of(work[(row * pitch + vector) as usize], row);
+            let pivot = lane_of(work[(row * pitch + vector) as usize], row % 4);
             four_lengths =
                 with_lane(four_lengths, row % 4, pivot * reciprocal(gram, &*work, row, tally).sqrt());
         }
@@ -65,14 +65,8 @@ pub fn invert_factor(
 /// One over the pivot of `row`, or zero if that is lost in rounding.
 #[cube]
 fn reciprocal(gram: &Small, work: &[Four], row: u32, tally: &Tally) -> f32 {
-    let pivot = lane_of(work[(row * gram.pitch + row / 4) as usize], row);
-    let floor =
-        lane_of(gram.load(row, row / 4, tally), row) * LEAST_PIVOT_SHARE as f32 + LEAST_SQUARED_LENGTH as f32;
+    let pivot = lane_of(work[(row * gram.pitch + row / 4) as usize], row % 4);
+    let floor = lane_of(gram.load(row, row / 4, tally), row % 4) * LEAST_PIVOT_SHARE as f32
+        + LEAST_SQUARED_LENGTH as f32;
     select(pivot > floor, 1.0f32, 0.0f32) / select(pivot > floor, pivot, 1.0f32)
-}
-
-/// The entry of `column`, in the vector that holds it.
-#[cube]
-fn lane_of(entries: Four, column: u32) -> f32 {
-    select_many(counting_from(0).equal(&Bits::new(column % 4)), entries, Four::new(0.0f32)).vector_sum()
 }

@@ -32,6 +32,8 @@ pub struct Binding {
     pub is_buffer: bool,
     /// A buffer's arguments are the key to its rounding, and then the length and the stride of each axis.
     pub first_argument: usize,
+    /// An earlier binding of the same tensor. A kernel may bind each only once.
+    pub same_as: Option<usize>,
 }
 
 impl Binding {
@@ -40,6 +42,7 @@ impl Binding {
         form: Form { half: None, axes: [0; 3], is_aligned: true, is_written: true },
         is_buffer: false,
         first_argument: 0,
+        same_as: None,
     };
 
     /// The size of what one load gets.

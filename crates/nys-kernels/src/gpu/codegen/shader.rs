@@ -7,16 +7,18 @@ use burn_cubecl::cubecl::prelude::*;
 use super::buffer::{bind, declare};
 use super::cholesky::invert_factor;
 use super::context::Context;
+use super::gather::{gather, publish};
 use super::lanes::Four;
 use super::layout::Binding;
 use super::tally::Tally;
-use crate::gpu::schedule::ir::{Kernel, Step};
-use crate::gpu::schedule::strips::THREADS;
+use super::workgroup::Workgroup;
+use crate::gpu::schedule::grid::{Sides, THREADS};
+use crate::gpu::schedule::ir::{Action, Hashed, Step};
 
 /// A kernel for tensors of given forms.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Specialised {
-    pub kernel: Arc<Kernel>,
+    pub kernel: Hashed,
     pub bindings: Vec<Binding>,
     /// How many arguments of each kind it has.
     pub arguments: usize,
@@ -64,25 +66,32 @@ impl CubeKernel for Shader {
         builder.runtime_properties(self.target.as_ref().clone());
         builder.device_properties(&self.device);
         let Specialised { kernel, bindings, arguments, numbers, counts } = &self.kernel;
-        let tensor = |binding: &Binding| match binding.is_buffer.then_some(binding.form) {
-            None => declare::<Four>(&mut builder),
-            Some(form) => bind(form, &mut builder),
-        };
-        let tensors = bindings.iter().map(tensor).collect();
+        let (kernel, mut tensors) = (&kernel.code, Vec::new());
+        for binding in bindings {
+            tensors.push(match binding.same_as {
+                Some(first) => tensors[first],
+                None if binding.is_buffer => bind(binding.form, &mut builder),
+                None => declare::<Four>(&mut builder),
+            });
+        }
         let counters = counts.then(|| declare::<Atomic<u32>>(&mut builder));
-        let arguments = (0..*arguments).map(|_| u32::expand_scalar(&mut builder)).collect();
+        let arguments: Vec<_> = (0..*arguments).map(|_| u32::expand_scalar(&mut builder)).collect();
         let numbers = (0..*numbers).map(|_| f32::expand_scalar(&mut builder)).collect();
 
         let scope = &builder.scope;
-        let shared = |length: usize| Shared::<[Four]>::__expand_new_slice(scope, length).expand;
-        let (cells, staging) = (shared(THREADS), shared(kernel.staging_length.max(1)));
+        let [cells, shared] = [THREADS, kernel.shared_length]
+            .map(|length| Shared::<[Four]>::__expand_new_slice(scope, length).expand);
+        let [[height, width], [down, across]] =
+            [kernel.block, kernel.counts].map(|pair| pair.map(|it| arguments[it]));
+        let workgroup =
+            Workgroup::__expand_new(scope, height, width, down, across, arguments[kernel.later_row_length]);
         let tally = Tally::__expand_new(scope, *counts);
-        let context = Context { kernel, bindings, tensors, arguments, numbers, cells, staging, tally };
+        let context = Context { bindings, tensors, arguments, numbers, workgroup, cells, shared, tally };
         for (index, step) in kernel.steps.iter().enumerate() {
             if index > 0 {
-                sync_storage::expand(scope);
+                sync_cube::expand(scope);
             }
-            context.write(scope, step);
+            context.write_step(scope, step);
         }
         if let Some(counters) = counters {
             context.tally.__expand_report_method(scope, &mut counters.into());
@@ -92,17 +101,29 @@ impl CubeKernel for Shader {
 }
 
 impl Context<'_> {
-    fn write(&self, scope: &Scope, step: &Step) {
-        match step {
-            Step::Pass(pass) => self.write_pass(scope, pass),
-            Step::Cholesky { gram, inverse, lengths } => invert_factor::expand(
-                scope,
-                &self.small(scope, gram),
-                &mut self.small(scope, inverse),
-                &mut self.small(scope, lengths),
-                &mut self.staging.into(),
-                &self.tally,
-            ),
+    fn write_step(&self, scope: &Scope, Step { spread, action }: &Step) {
+        if *spread == Sides::BOTH {
+            return self.write_action(scope, action);
+        }
+        let runs = self.workgroup.__expand_is_first_but_along_method(scope, *spread);
+        if_expand(scope, runs, |scope| self.write_action(scope, action));
+    }
+
+    fn write_action(&self, scope: &Scope, action: &Action) {
+        let (small, tally) = (|place| self.small(scope, place), &self.tally);
+        match action {
+            Action::Pass(pass) => self.write_pass(scope, pass),
+            Action::Cholesky { gram, inverse, lengths } => {
+                let (inverse, lengths) = (&mut small(inverse), &mut small(lengths));
+                invert_factor::expand(scope, &small(gram), inverse, lengths, &mut self.shared.into(), tally);
+            }
+            Action::Gather { first_part, count, helpers, result } => {
+                let [rows, count, helpers] =
+                    [first_part.piece.shape[0], *count, *helpers].map(|it| self.arguments[it]);
+                let (cells, result) = (&mut self.cells.into(), &mut small(result));
+                gather::expand(scope, cells, &small(first_part), rows, count, helpers, result, tally);
+            }
+            Action::Publish { from, to } => publish::expand(scope, &small(from), &mut small(to), tally),
         }
     }
 }

@@ -6,11 +6,11 @@ use super::lanes::Four;
 use super::small::Small;
 use super::tally::Tally;
 use super::tile::{height, iterations, vectors_along, width, with_lane};
-use crate::gpu::schedule::ir::Tiling;
+use crate::gpu::schedule::grid::Tiling;
 use crate::operands::Side;
 
 /// The root of the number of threads.
-const ROOT: u32 = crate::gpu::schedule::strips::THREADS.isqrt() as u32;
+const ROOT: u32 = crate::gpu::schedule::grid::THREADS.isqrt() as u32;
 
 /// Shows each thread's `entries` to the others.
 #[cube]
@@ -59,15 +59,15 @@ pub fn write_total(cells: &mut [Four], entries: Four, result: &mut Small, tally:
     }
 }
 
-/// Writes the sum of each of a tile's rows, or of each of its columns, to `result`. The tile is the `tile`-th
-/// along that `side`. If `adds`, the sums join those that are there.
+/// Writes the sum of each of a tile's rows, or of each of its columns, to `result`. The tile begins at `start`
+/// on that `side`. If `adds`, the sums join those that are there.
 #[cube]
 #[allow(clippy::too_many_arguments, reason = "three of them only shape the code")]
 pub fn write_each(
     cells: &mut [Four],
     entries: Four,
     result: &mut Small,
-    tile: u32,
+    start: u32,
     adds: bool,
     tally: &Tally,
     #[comptime] side: Side,
@@ -88,7 +88,7 @@ pub fn write_each(
                 sums = with_lane(sums, lane, sum);
             }
         }
-        let vector = tile * count + UNIT_POS;
+        let vector = start / 4 + UNIT_POS;
         if adds {
             sums += result.load(0, vector, tally);
         }

@@ -6,33 +6,50 @@ use super::lanes::Four;
 use super::small::Small;
 use super::sums::{add_cells, share};
 use super::tally::Tally;
-use super::tile::{iterations, vectors_along, width, with_lane};
-use crate::gpu::schedule::ir::{Staged, Tiling};
-use crate::gpu::schedule::strips::{STRIP, THREADS};
+use super::tile::{iterations, lane_of, vectors_along, width, with_lane};
+use crate::gpu::schedule::grid::{THREADS, TILE_WIDTH, Tiling};
+use crate::gpu::schedule::ir::Staged;
 use crate::operands::Side;
 
 /// A workgroup projects on this many vectors of a basis at a time.
-pub const BATCH: u32 = (THREADS / STRIP) as u32;
+const BATCH: u32 = (THREADS / TILE_WIDTH) as u32;
 
-/// Copies the piece of `thin` that goes with the `tile`-th tile along its side.
+/// The batches of a `basis`.
+pub fn batches(basis: Staged) -> u32 {
+    (basis.rank as u32).div_ceil(BATCH)
+}
+
+/// The turns that the threads take to stage a thin matrix's part for one tile. Each moves one vector in a turn.
+pub fn turns(staged: Staged, tiling: Tiling) -> u32 {
+    (staged.rank * tiling.vectors_along(staged.side)).div_ceil(THREADS) as u32
+}
+
+/// This thread's vector of `thin` in one `turn`, for the tile that begins at `start`.
 #[cube]
-pub fn stage(
-    staging: &mut [Four],
+pub fn load(
     thin: &Small,
-    tile: u32,
+    start: u32,
     tally: &Tally,
     #[comptime] staged: Staged,
     #[comptime] tiling: Tiling,
+    #[comptime] turn: u32,
+) -> Four {
+    let (index, vectors) = (turn * THREADS as u32 + UNIT_POS, comptime!(vectors_along(tiling, staged.side)));
+    thin.load(index / vectors, start / 4 + index % vectors, tally)
+}
+
+/// Puts that `vector` in its place.
+#[cube]
+pub fn stage(
+    staging: &mut [Four],
+    vector: Four,
+    #[comptime] staged: Staged,
+    #[comptime] tiling: Tiling,
+    #[comptime] turn: u32,
 ) {
-    let (start, vectors) = comptime!((staged.start as u32, vectors_along(tiling, staged.side)));
-    let count = comptime!(staged.rank as u32 * vectors);
-    #[unroll]
-    for iteration in 0..comptime!(count.div_ceil(THREADS as u32)) {
-        let index = iteration * THREADS as u32 + UNIT_POS;
-        if index < count {
-            staging[(start + index) as usize] =
-                thin.load(index / vectors, tile * vectors + index % vectors, tally);
-        }
+    let index = turn * THREADS as u32 + UNIT_POS;
+    if index < comptime!(staged.rank as u32 * vectors_along(tiling, staged.side)) {
+        staging[(comptime!(staged.start as u32) + index) as usize] = vector;
     }
 }
 
@@ -45,7 +62,7 @@ pub fn factor(staging: &[Four], row: u32, #[comptime] staged: Staged, #[comptime
         staging[(first + UNIT_POS % width) as usize]
     } else {
         let own_row = UNIT_POS / width;
-        Four::new(staging[(first + own_row / 4) as usize].extract_dynamic(own_row as usize % 4))
+        Four::new(lane_of(staging[(first + own_row / 4) as usize], own_row % 4))
     }
 }
 
@@ -66,12 +83,13 @@ pub fn product(
     sum
 }
 
-/// This thread's terms of the projection of the tile in `cells`, on one `batch` of the basis's vectors.
+/// This thread's terms of the projection of the tile in `cells`, on one `batch` of the basis's vectors, which lie
+/// along the tile's long side.
 ///
 /// Sixteen threads have each vector. In a wide tile they take a row each, and in a tall one four columns of a
 /// quarter of the rows.
 #[cube]
-pub fn project(
+pub fn project_along(
     cells: &[Four],
     staging: &[Four],
     #[comptime] basis: Staged,
@@ -92,22 +110,22 @@ pub fn project(
         } else {
             #[unroll(unrolls)]
             for iteration in 0..iterations(16u32, unrolls) {
-                let (four_rows, lane) = (iteration / 4 * 4 + place % 4, iteration % 4);
-                let weight = staging[(first + four_rows) as usize].extract_dynamic(lane as usize);
-                sum += cells[((4 * four_rows + lane) * 4 + place / 4) as usize] * Four::new(weight);
+                // The sixteen threads read sixteen cells in a row, which fall on different banks.
+                let weight = lane_of(staging[(first + iteration) as usize], place % 4);
+                sum += cells[((4 * iteration + place % 4) * 4 + place / 4) as usize] * Four::new(weight);
             }
         }
     }
     sum
 }
 
-/// Adds up the `terms` from [`project`], and writes the coordinates of the `tile`-th strip of tiles.
+/// Adds up the `terms` from [`project_along`], and writes the coordinates of the strip that begins at `start`.
 #[cube]
 pub fn write_projection(
     cells: &mut [Four],
     terms: Four,
     result: &mut Small,
-    tile: u32,
+    start: u32,
     tally: &Tally,
     #[comptime] side: Side,
     #[comptime] batch: u32,
@@ -123,6 +141,56 @@ pub fn write_projection(
         } else {
             coordinates = add_cells(&*cells, 4 * UNIT_POS, 1u32, 4u32, false);
         }
-        result.store(batch * BATCH + UNIT_POS / 4, 4 * tile + UNIT_POS % 4, coordinates, tally);
+        result.store(batch * BATCH + UNIT_POS / 4, start / 4 + UNIT_POS % 4, coordinates, tally);
     }
+}
+
+/// The projection of the tile in `cells` on one `batch` of the basis's vectors, which lie along the tile's short side.
+///
+/// Sixteen threads have each vector, and each of them four places of the long side.
+#[cube]
+pub fn project_across(
+    cells: &[Four],
+    staging: &[Four],
+    #[comptime] basis: Staged,
+    #[comptime] batch: u32,
+    #[comptime] unrolls: bool,
+) -> Four {
+    let (vector, place) = (batch * BATCH + UNIT_POS / 16, UNIT_POS % 16);
+    let first = comptime!(basis.start as u32) + vector * 4;
+    let mut sum = Four::new(0.0f32);
+    if vector < comptime!(basis.rank as u32) {
+        #[unroll(unrolls)]
+        for iteration in 0..iterations(16u32, unrolls) {
+            if comptime!(basis.side == Side::Rows) {
+                let weight = lane_of(staging[(first + iteration / 4) as usize], iteration % 4);
+                sum += cells[(iteration * 16 + place) as usize] * Four::new(weight);
+            } else {
+                // Each thread starts at another of its cells, so that they fall on different banks.
+                let cell = (iteration + place) % 16;
+                let products = cells[(place * 16 + cell) as usize] * staging[(first + cell % 4) as usize];
+                sum += with_lane(Four::new(0.0f32), cell / 4, products.vector_sum());
+            }
+        }
+    }
+    sum
+}
+
+/// Writes the `coordinates` from [`project_across`], for the tile that begins at `start`. If `adds`, they join those
+/// that are there.
+#[cube]
+pub fn write_across(
+    coordinates: Four,
+    result: &mut Small,
+    start: u32,
+    adds: bool,
+    tally: &Tally,
+    #[comptime] batch: u32,
+) {
+    let (row, vector) = (batch * BATCH + UNIT_POS / 16, start / 4 + UNIT_POS % 16);
+    let mut sum = coordinates;
+    if adds {
+        sum += result.load(row, vector, tally);
+    }
+    result.store(row, vector, sum, tally);
 }

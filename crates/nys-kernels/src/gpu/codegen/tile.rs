@@ -3,7 +3,8 @@
 use burn_cubecl::cubecl::{self, prelude::*};
 
 use super::lanes::{Bits, Four};
-use crate::gpu::schedule::ir::Tiling;
+use super::workgroup::Span;
+use crate::gpu::schedule::grid::Tiling;
 use crate::operands::Side;
 
 /// A tile's rows.
@@ -18,7 +19,7 @@ pub fn width(tiling: Tiling) -> u32 {
 
 /// The vectors that a thin matrix's row has along one `side` of a tile.
 pub fn vectors_along(tiling: Tiling, side: Side) -> u32 {
-    tiling.shape()[side.axis()] as u32 / 4
+    tiling.vectors_along(side) as u32
 }
 
 #[derive(CubeType)]
@@ -27,7 +28,7 @@ pub struct Position {
     pub row: u32,
     /// Its first column, over four.
     pub vector: u32,
-    /// Each entry's column, and whether the entry is in the domain.
+    /// Each entry's column, and whether the entry is the workgroup's.
     pub lanes: Bits,
     pub is_inside: Vector<bool, Const<4>>,
     /// The domain's shape.
@@ -35,17 +36,26 @@ pub struct Position {
     pub columns: u32,
 }
 
-/// This thread's position in the tile that is `down` and `across` so many from the first.
+/// This thread's position in the tile that begins at `first_row` and `first_column`. The workgroup's piece of a domain of
+/// `rows` and `columns` ends before `end_row` and `end_column`.
 #[cube]
-pub fn position(down: u32, across: u32, rows: u32, columns: u32, #[comptime] tiling: Tiling) -> Position {
-    let (height, width) = comptime!((height(tiling), width(tiling)));
-    let (row, vector) = (down * height + UNIT_POS / width, across * width + UNIT_POS % width);
+pub fn position(
+    first_row: u32,
+    first_column: u32,
+    end_row: u32,
+    end_column: u32,
+    rows: u32,
+    columns: u32,
+    #[comptime] tiling: Tiling,
+) -> Position {
+    let width = comptime!(width(tiling));
+    let (row, vector) = (first_row + UNIT_POS / width, first_column / 4 + UNIT_POS % width);
     let lanes = counting_from(4 * vector);
-    let is_inside = lanes.less_than(&Bits::new(select(row < rows, columns, 0)));
+    let is_inside = lanes.less_than(&Bits::new(select(row < end_row, end_column, 0)));
     Position { row, vector, lanes, is_inside, rows, columns }
 }
 
-/// `entries`, with zero for each that is outside the domain.
+/// `entries`, with zero for each that is not the workgroup's.
 #[cube]
 pub fn masked(at: &Position, entries: Four) -> Four {
     select_many(at.is_inside, entries, Four::new(0.0f32))
@@ -68,18 +78,25 @@ pub fn with_lane(entries: Four, lane: u32, value: f32) -> Four {
     select_many(counting_from(0).equal(&Bits::new(lane)), Four::new(value), entries)
 }
 
-/// How many tiles of `size` cover `length`.
+/// The entry in one `lane`. An index that is not a constant would send the vector through local memory.
 #[cube]
-#[allow(clippy::manual_div_ceil, reason = "this runs on the device")]
-pub fn tile_count(length: u32, #[comptime] size: u32) -> u32 {
-    (length + (size - 1)) / size
+pub fn lane_of(entries: Four, lane: u32) -> f32 {
+    let even = select(lane < 2, entries.extract(0usize), entries.extract(2usize));
+    let odd = select(lane < 2, entries.extract(1usize), entries.extract(3usize));
+    select(lane & 1 == 0, even, odd)
 }
 
-/// The first tile of this workgroup's strip, and the first after it.
+/// How many tiles of `size` cover `span`.
 #[cube]
-pub fn strip_tiles(length: u32, strip_width: u32, #[comptime] size: u32) -> (u32, u32) {
-    let first = CUBE_POS_X * strip_width;
-    (first / size, tile_count(length.min(first + strip_width), size))
+#[allow(clippy::manual_div_ceil, reason = "this runs on the device")]
+pub fn tile_count(span: &Span, #[comptime] size: u32) -> u32 {
+    (span.end - span.first + (size - 1)) / size
+}
+
+/// The first place of the tile of this `number`.
+#[cube]
+pub fn tile_start(span: &Span, number: u32, #[comptime] size: u32) -> u32 {
+    span.first + number * size
 }
 
 /// The `count` of a short loop. Unless that `unrolls`, the driver is kept from knowing it, or it would unroll

@@ -11,117 +11,149 @@ use burn_cubecl::kernel::{into_contiguous, untile};
 use burn_cubecl::ops::numeric::empty_device_contiguous_dtype;
 use burn_cubecl::tensor::CubeTensor;
 
-use super::traffic::{self, Traffic};
+use super::limits::Limits;
+use super::probe::{self, timed};
 use crate::error::Fallback;
 use crate::gpu::codegen::layout::{Binding, Layout};
 use crate::gpu::codegen::shader::{Shader, Specialised};
 use crate::gpu::schedule::ir::{Command, Launch, Memory, Program};
 use crate::gpu::schedule::lower::lower;
+use crate::gpu::schedule::print::describe;
 use crate::gpu::trace::pack::LANES;
-use crate::gpu::trace::tracer::{Buffer, Trace, Tracer};
-use crate::machine::Machine;
-use crate::operands::Source;
+use crate::gpu::trace::tracer::{Buffer, Trace};
 
-/// All that a job needs but its tensors.
-#[derive(Debug, Clone)]
-pub struct Orders {
-    pub program: Arc<Program>,
-    pub numbers: Vec<f32>,
+/// A program that is within a device's limits, and the memory that it needs.
+#[derive(Debug)]
+pub struct Compiled {
+    program: Program,
     pub buffers: Vec<Buffer>,
-    pub has_old_pack: bool,
     pub new_pack_length: usize,
 }
 
-/// The tensors that a program works in.
-struct Memories {
-    old_pack: CubeTensor,
-    new_pack: CubeTensor,
-    arena: CubeTensor,
-    /// A buffer has memory from its first use to its last.
-    buffers: Vec<Option<CubeTensor>>,
-}
-
-impl Memories {
-    fn buffer(&mut self, index: usize, buffer: Buffer) -> &CubeTensor {
-        self.buffers[index].get_or_insert_with(|| empty(&self.arena, Shape::new(buffer.dims), buffer.dtype))
+impl Compiled {
+    pub fn new(Trace { graph, buffers, new_pack_length }: Trace, limits: &Limits) -> Result<Self, Fallback> {
+        let (matrices, shape) = (graph.matrices, graph.shape);
+        log::debug!("new schedule for {matrices} x {shape:?}:\n{}", describe(&graph, limits.shared_bytes)?);
+        let program = lower(&graph, limits.shared_bytes)?;
+        limits.check(&program, &buffers)?;
+        Ok(Self { program, buffers, new_pack_length })
     }
-}
 
-impl Orders {
     /// The indices of the buffers that are results.
     pub fn kept(&self) -> impl Iterator<Item = usize> {
         (0..self.buffers.len()).filter(|&index| self.buffers[index].is_kept)
     }
+}
 
+/// All that one step needs but its tensors.
+#[derive(Debug, Clone)]
+pub struct Orders {
+    pub compiled: Arc<Compiled>,
+    pub numbers: Vec<f32>,
+    /// The key to each buffer's rounding.
+    pub keys: Vec<u32>,
+}
+
+/// The tensors that a program works in.
+struct Memories<'a> {
+    old_pack: CubeTensor,
+    new_pack: CubeTensor,
+    arena: CubeTensor,
+    buffers: &'a [Buffer],
+    /// For each buffer, a given tensor that the kernels may only read, and the one that they write. Each has its
+    /// memory from its first use to its last.
+    read_only: Vec<Option<CubeTensor>>,
+    written: Vec<Option<CubeTensor>>,
+}
+
+impl<'a> Memories<'a> {
+    /// `inputs` are each given buffer, and then the old pack if there is one.
+    fn new(compiled: &'a Compiled, mut inputs: Vec<CubeTensor>) -> Self {
+        let buffers = &compiled.buffers[..];
+        let new_pack = empty(&inputs[0], Shape::new([compiled.new_pack_length]), DType::F32);
+        let arena = empty(&new_pack, Shape::new([LANES * compiled.program.arena_length.max(1)]), DType::F32);
+        let has_old_pack = inputs.len() > buffers.iter().filter(|buffer| buffer.is_given).count();
+        let old_pack = inputs.pop_if(|_| has_old_pack).map_or_else(|| arena.clone(), into_contiguous);
+        let (mut read_only, mut written) = (vec![None; buffers.len()], vec![None; buffers.len()]);
+        for (index, tensor) in inputs.into_iter().enumerate() {
+            let tensor = indexable(tensor, buffers[index]);
+            let works_in_place = buffers[index].is_written && tensor.can_mut() && tensor.is_nonoverlapping();
+            (if works_in_place { &mut written } else { &mut read_only })[index] = Some(tensor);
+        }
+        Self { old_pack, new_pack, arena, buffers, read_only, written }
+    }
+
+    /// The name of `memory` that no other has.
+    fn resolved(&self, memory: Memory) -> Memory {
+        match memory {
+            Memory::Given(index) if self.read_only[index].is_none() => Memory::Buffer(index),
+            _ => memory,
+        }
+    }
+
+    fn tensor(&mut self, memory: Memory) -> &CubeTensor {
+        match memory {
+            Memory::OldPack => &self.old_pack,
+            Memory::NewPack => &self.new_pack,
+            Memory::Arena => &self.arena,
+            Memory::Given(index) | Memory::Buffer(index) => match &self.read_only[index] {
+                Some(given) if memory == Memory::Given(index) => given,
+                given => self.written[index].get_or_insert_with(|| {
+                    let Buffer { dims, dtype, .. } = self.buffers[index];
+                    empty(
+                        &self.arena,
+                        given.as_ref().map_or_else(|| Shape::new(dims), CubeTensor::shape),
+                        dtype,
+                    )
+                }),
+            },
+        }
+    }
+
+    /// Frees the buffers that none of the `later` commands uses.
+    fn release(&mut self, later: &[Command]) {
+        for (index, buffer) in self.buffers.iter().enumerate() {
+            if !buffer.is_kept && !later.iter().any(|command| command.uses(index)) {
+                (self.read_only[index], self.written[index]) = (None, None);
+            }
+        }
+    }
+}
+
+impl Orders {
     /// Takes each given buffer, and then the old pack if there is one. Returns the new pack, and then each kept buffer.
-    pub fn run(&self, mut inputs: Vec<CubeTensor>) -> Vec<CubeTensor> {
-        let new_pack = empty(&inputs[0], Shape::new([self.new_pack_length]), DType::F32);
-        let arena = empty(&new_pack, Shape::new([LANES * self.program.arena_length.max(1)]), DType::F32);
-        let old_pack = inputs.pop_if(|_| self.has_old_pack).map_or_else(|| arena.clone(), into_contiguous);
-        let mut given = inputs.into_iter();
-        let buffers = self.buffers.iter().map(|&buffer| Some(prepared(given.next()?, buffer))).collect();
-        let mut memories = Memories { old_pack, new_pack, arena, buffers };
-
-        for (number, command) in self.program.commands.iter().enumerate() {
+    pub fn run(&self, inputs: Vec<CubeTensor>) -> Vec<CubeTensor> {
+        let (mut memories, commands) =
+            (Memories::new(&self.compiled, inputs), &self.compiled.program.commands);
+        for (number, command) in commands.iter().enumerate() {
             match *command {
                 Command::Launch(ref launch) => self.launch(launch, &mut memories),
                 Command::Matmul { factors, result } => {
-                    memories.buffers[result] = Some(self.matmul(factors, &mut memories));
+                    memories.written[result] = Some(matmul(factors, &mut memories));
                 }
             }
-            let later = &self.program.commands[number + 1..];
-            for (index, tensor) in memories.buffers.iter_mut().enumerate() {
-                tensor.take_if(|_| {
-                    !self.buffers[index].is_kept && !later.iter().any(|command| command.uses(index))
-                });
-            }
+            memories.release(&commands[number + 1..]);
         }
-        let new_pack = memories.new_pack.clone();
-        [new_pack]
-            .into_iter()
-            .chain(self.kept().map(|index| memories.buffer(index, self.buffers[index]).clone()))
-            .collect()
-    }
-
-    fn matmul(&self, factors: [(usize, bool); 2], memories: &mut Memories) -> CubeTensor {
-        let [left, right] = factors.map(|(index, is_transposed)| {
-            let buffer = self.buffers[index];
-            let stack =
-                CubeBackend::float_reshape(memories.buffer(index, buffer).clone(), Shape::new(buffer.dims));
-            if is_transposed { CubeBackend::float_swap_dims(stack, 1, 2) } else { stack }
-        });
-        untile(CubeBackend::float_matmul(left, right))
+        let Memories { new_pack, mut read_only, mut written, .. } = memories;
+        // A buffer that the step did not change is still the given one.
+        let kept = self.compiled.kept().filter_map(|index| written[index].take().or(read_only[index].take()));
+        [new_pack].into_iter().chain(kept).collect()
     }
 
     fn launch(&self, launch: &Launch, memories: &mut Memories) {
         let client = &memories.arena.client.clone();
+        // This allocates the new ones.
+        launch.bindings.iter().for_each(|&(memory, _)| _ = memories.tensor(memory));
+        let (bindings, arguments) = timed(|| self.bind(launch, memories));
+
         let mut launcher = KernelLauncher::new(Shader::settings());
-        let (mut bindings, mut arguments) = (Vec::new(), launch.arguments.clone());
-        for &(memory, is_written) in &launch.bindings {
-            let (tensor, binding) = match memory {
-                Memory::OldPack => (&memories.old_pack, Binding::SMALL),
-                Memory::NewPack => (&memories.new_pack, Binding::SMALL),
-                Memory::Arena => (&memories.arena, Binding::SMALL),
-                Memory::Buffer(index) => {
-                    let buffer = self.buffers[index];
-                    let tensor = memories.buffer(index, buffer);
-                    let (layout, first_argument) = (layout(tensor, buffer), arguments.len());
-                    arguments.push(buffer.key as usize);
-                    arguments.extend(layout.0.iter().flatten().flatten());
-                    (
-                        tensor,
-                        Binding {
-                            form: layout.form(tensor.dtype, is_written),
-                            is_buffer: true,
-                            first_argument,
-                        },
-                    )
-                }
-            };
-            launcher.register_buffer(tensor.clone().into_buffer_arg(), binding.item_bytes());
-            bindings.push(binding);
+        for (&(memory, _), binding) in launch.bindings.iter().zip(&bindings) {
+            if binding.same_as.is_none() {
+                let tensor = memories.tensor(memory).clone();
+                launcher.register_buffer(tensor.into_buffer_arg(), binding.item_bytes());
+            }
         }
-        let counters = traffic::is_counted().then(|| new_counters(&memories.arena));
+        let counters = probe::is_counted().then(|| new_counters(&memories.arena));
         if let Some(counters) = &counters {
             launcher.register_buffer(counters.clone().into_buffer_arg(), size_of::<u32>());
         }
@@ -135,15 +167,48 @@ impl Orders {
             numbers: launch.numbers.len(),
             counts: counters.is_some(),
         };
-        let workgroups = CubeCount::Static(launch.strips as u32, self.buffers[0].dims[0] as u32, 1);
+        let workgroups = CubeCount::Static(launch.workgroups as u32, memories.buffers[0].dims[0] as u32, 1);
         launcher.launch(workgroups, Shader::new(kernel, client), client);
         if let Some(counters) = counters {
             let bytes = client.read_one_unchecked(counters.handle);
-            let [whole_loads, whole_stores, small_loads, small_stores] =
-                std::array::from_fn(|index| u32::from_bytes(&bytes)[index].into());
-            traffic::add(Traffic { whole_loads, whole_stores, small_loads, small_stores });
+            probe::add(launch.workgroups, std::array::from_fn(|index| u32::from_bytes(&bytes)[index].into()));
         }
     }
+
+    /// What the kernel must know of each of its tensors, and all its integer arguments.
+    fn bind(&self, launch: &Launch, memories: &mut Memories) -> (Vec<Binding>, Vec<usize>) {
+        let (mut bindings, mut arguments) = (Vec::<Binding>::new(), launch.arguments.clone());
+        for &(memory, _) in &launch.bindings {
+            let Some(index) = memory.buffer() else {
+                bindings.push(Binding::SMALL);
+                continue;
+            };
+            let is_same =
+                |&(other, _): &(Memory, bool)| memories.resolved(other) == memories.resolved(memory);
+            if let Some(first) = launch.bindings[..bindings.len()].iter().position(is_same) {
+                bindings.push(Binding { same_as: Some(first), ..bindings[first] });
+                continue;
+            }
+            let is_written = launch.bindings.iter().any(|binding| binding.1 && is_same(binding));
+            let buffer = memories.buffers[index];
+            let (layout, first_argument) = (layout(memories.tensor(memory), buffer), arguments.len());
+            arguments.push(self.keys[index] as usize);
+            arguments.extend(layout.0.iter().flatten().flatten());
+            let form = layout.form(buffer.dtype, is_written);
+            bindings.push(Binding { form, is_buffer: true, first_argument, same_as: None });
+        }
+        (bindings, arguments)
+    }
+}
+
+fn matmul(factors: [(Memory, bool); 2], memories: &mut Memories) -> CubeTensor {
+    let [left, right] = factors.map(|(memory, is_transposed)| {
+        let dims =
+            memory.buffer().map(|index| memories.buffers[index].dims).expect("a factor is in a buffer");
+        let stack = CubeBackend::float_reshape(memories.tensor(memory).clone(), Shape::new(dims));
+        if is_transposed { CubeBackend::float_swap_dims(stack, 1, 2) } else { stack }
+    });
+    untile(CubeBackend::float_matmul(left, right))
 }
 
 /// A new tensor on the device of `neighbour`, with no values yet.
@@ -151,7 +216,7 @@ fn empty(neighbour: &CubeTensor, shape: Shape, dtype: DType) -> CubeTensor {
     empty_device_contiguous_dtype(neighbour.client.clone(), neighbour.device.clone(), shape, dtype)
 }
 
-/// A zero for each count of a [`Traffic`].
+/// A zero for each count of [`probe::add`].
 fn new_counters(neighbour: &CubeTensor) -> CubeTensor {
     let (client, device) = (neighbour.client.clone(), neighbour.device.clone());
     let handle = client.create_from_slice(u32::as_bytes(&[0; 4]));
@@ -162,26 +227,8 @@ fn layout(tensor: &CubeTensor, buffer: Buffer) -> Layout {
     Layout::new(tensor.meta.shape(), tensor.meta.strides(), buffer.dims)
 }
 
-/// The `tensor` of a given `buffer`, or a copy if the kernels could not index it, or must not write it.
-fn prepared(tensor: CubeTensor, buffer: Buffer) -> CubeTensor {
+/// The `tensor` of a given `buffer`, or a copy if the kernels could not index it.
+fn indexable(tensor: CubeTensor, buffer: Buffer) -> CubeTensor {
     let tensor = untile(tensor);
-    if u32::try_from(layout(&tensor, buffer).reach()).is_err() {
-        return tensor.copy();
-    }
-    if !buffer.is_written || (tensor.can_mut() && tensor.is_nonoverlapping()) {
-        return tensor;
-    }
-    // Burn's own copy fails on bf16 where the device only stores that.
-    let copy = empty(&tensor, tensor.shape(), tensor.dtype);
-    copying(buffer).expect("one sweep has a launch").run(vec![tensor, copy]).swap_remove(1)
-}
-
-/// The orders that copy one tensor like `buffer` to a second.
-fn copying(buffer: Buffer) -> Result<Orders, Fallback> {
-    let tracer = Tracer::new(buffer.dims, buffer.dtype, 0);
-    let (original, mut copy) = (tracer.given(buffer.dtype, false), tracer.given(buffer.dtype, true));
-    (&tracer).update(&mut copy, [Source::Of(&original)], |_, [entry]| entry);
-    tracer.keep(&copy, buffer.dtype, 0);
-    let Trace { graph, numbers, buffers, new_pack_length, .. } = tracer.finish()?;
-    Ok(Orders { program: Arc::new(lower(&graph)?), numbers, buffers, has_old_pack: false, new_pack_length })
+    if u32::try_from(layout(&tensor, buffer).reach()).is_ok() { tensor } else { tensor.copy() }
 }

@@ -4,7 +4,6 @@
 
 use std::collections::HashMap;
 use std::marker::PhantomData;
-use std::sync::{Arc, LazyLock, Mutex};
 
 use burn::backend::ops::FloatTensorOps;
 use burn::backend::tensor::FloatTensor;
@@ -13,22 +12,10 @@ use burn::tensor::{DType, Device, Shape, Tensor};
 use burn_cubecl::CubeBackend;
 use burn_fusion::custom::{CustomOpIr, HandleContainer, Operation, OperationIr, StreamId, TensorIr};
 use burn_fusion::{ExecutionError, Fusion, FusionBackend, FusionRuntime};
-use nys_core::internal::threads::lock;
 
 use super::dispatch::Orders;
-use super::limits::Limits;
 use crate::error::Fallback;
-use crate::gpu::schedule::ir::Program;
-use crate::gpu::schedule::lower::lower;
-use crate::gpu::schedule::print::describe;
-use crate::gpu::trace::graph::Graph;
-use crate::gpu::trace::pack::Piece;
-use crate::gpu::trace::tracer::Trace;
-
-type Compiled = Result<Arc<Program>, Fallback>;
-
-/// The program of each graph so far. A shape has about four. Like CubeCL's kernels, they last as long as the process.
-static PROGRAMS: LazyLock<Mutex<HashMap<Graph, Compiled>>> = LazyLock::new(Mutex::default);
+use crate::gpu::trace::pack::OldPack;
 
 pub type Primitive = FloatTensor<Cube>;
 
@@ -53,42 +40,23 @@ impl Results {
 }
 
 pub struct Job {
-    orders: Orders,
-    given: Vec<Primitive>,
-    pieces: Vec<Piece>,
+    pub orders: Orders,
+    /// The tensors of the given buffers.
+    pub given: Vec<Primitive>,
+    pub old_pack: OldPack,
 }
 
 impl Job {
-    /// The job for a `trace` and the tensors of its `given` buffers, unless it passes one of the `limits`.
-    pub fn new(trace: Trace, given: Vec<Primitive>, limits: &Limits) -> Result<Self, Fallback> {
-        let Trace { graph, numbers, buffers, pieces, new_pack_length } = trace;
-        let program = lock(&PROGRAMS).entry(graph).or_insert_with_key(compile).clone()?;
-        limits.check(&program, &buffers)?;
-        let has_old_pack = !pieces.is_empty();
-        Ok(Self {
-            orders: Orders { program, numbers, buffers, has_old_pack, new_pack_length },
-            given,
-            pieces,
-        })
-    }
-
     /// Returns the new pack, and the kept buffers. Each buffer is changed in place, unless it has a clone.
     pub fn run(mut self, device: &Device) -> (Tensor<1>, Results) {
-        let pieces = self.pieces.into_iter().map(|piece| piece.into_numbers(device)).collect::<Vec<_>>();
-        let old_pack =
-            if pieces.len() > 1 { Some(Tensor::cat(pieces, 0)) } else { pieces.into_iter().next() };
+        let old_pack = self.old_pack.join(device);
         self.given.extend(old_pack.map(|pack| primitive(pack).expect("the state is on the weights' device")));
 
-        let kept: Vec<usize> = self.orders.kept().collect();
+        let kept: Vec<usize> = self.orders.compiled.kept().collect();
         let mut outputs = Cube::run_kernels(self.orders, self.given);
         let new_pack = Tensor::from_primitive::<Cube>(outputs.remove(0));
         (new_pack, Results(kept.into_iter().zip(outputs).collect()))
     }
-}
-
-fn compile(graph: &Graph) -> Compiled {
-    log::debug!("new schedule for {} x {:?}:\n{}", graph.matrices, graph.shape, describe(graph)?);
-    lower(graph).map(Arc::new)
 }
 
 /// A backend that has the kernels.
@@ -108,9 +76,9 @@ impl<B: FusionBackend + Kernels> Kernels for Fusion<B> {
         let client = inputs[0].client.clone();
         let inputs: Vec<TensorIr> = inputs.into_iter().map(|tensor| tensor.into_ir()).collect();
         let output = |shape, dtype| TensorIr::uninit(client.create_empty_handle(), shape, dtype);
-        let mut outputs = vec![output(Shape::new([orders.new_pack_length]), DType::F32)];
-        for index in orders.kept() {
-            let buffer = orders.buffers[index];
+        let mut outputs = vec![output(Shape::new([orders.compiled.new_pack_length]), DType::F32)];
+        for index in orders.compiled.kept() {
+            let buffer = orders.compiled.buffers[index];
             let shape = if buffer.is_given { inputs[index].shape.clone() } else { Shape::new(buffer.dims) };
             outputs.push(output(shape, buffer.dtype));
         }

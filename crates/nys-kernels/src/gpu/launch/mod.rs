@@ -1,6 +1,6 @@
 //! Running a schedule on a device.
 
-mod dispatch;
+pub mod dispatch;
 pub mod job;
 pub mod limits;
-pub mod traffic;
+pub mod probe;

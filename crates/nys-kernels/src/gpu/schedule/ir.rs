@@ -1,11 +1,13 @@
 //! A step as a program of kernels. A [`Kernel`] holds all that its code depends on. Sizes are not part of it: they
 //! are its arguments.
 
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
-use super::strips::{STRIP, THREADS, TILE_LENGTH};
+use foldhash::quality::FixedState;
+
+use super::grid::{Sides, Split, Tiling};
 use crate::gpu::trace::graph::Node;
-use crate::gpu::trace::pack::LANES;
 use crate::operands::{Output, Side};
 
 #[derive(Debug)]
@@ -18,17 +20,18 @@ pub struct Program {
 #[derive(Debug)]
 pub enum Command {
     Launch(Launch),
-    /// The indices of buffers, and whether each factor is transposed.
+    /// The factors, and whether each is transposed; and the index of the product's buffer.
     Matmul {
-        factors: [(usize, bool); 2],
+        factors: [(Memory, bool); 2],
         result: usize,
     },
 }
 
 #[derive(Debug)]
 pub struct Launch {
-    pub kernel: Arc<Kernel>,
-    pub strips: usize,
+    pub kernel: Hashed,
+    /// For each matrix of the stack.
+    pub workgroups: usize,
     /// What the kernel binds, and whether it writes each.
     pub bindings: Vec<(Memory, bool)>,
     pub arguments: Vec<usize>,
@@ -38,29 +41,54 @@ pub struct Launch {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Memory {
+    /// What the buffer of this index holds when the step starts. Unless that tensor has a clone, it is the buffer.
+    Given(usize),
     Buffer(usize),
     OldPack,
     NewPack,
     Arena,
 }
 
+impl Memory {
+    pub fn buffer(self) -> Option<usize> {
+        if let Self::Given(index) | Self::Buffer(index) = self { Some(index) } else { None }
+    }
+}
+
 impl Command {
     pub fn uses(&self, buffer: usize) -> bool {
+        let is_it = |&(memory, _): &(Memory, bool)| memory.buffer() == Some(buffer);
         match self {
-            Self::Launch(launch) => {
-                launch.bindings.iter().any(|&(memory, _)| memory == Memory::Buffer(buffer))
-            }
-            Self::Matmul { factors, result } => {
-                *result == buffer || factors.iter().any(|&(index, _)| index == buffer)
-            }
+            Self::Launch(launch) => launch.bindings.iter().any(is_it),
+            Self::Matmul { factors, result } => *result == buffer || factors.iter().any(is_it),
         }
     }
 }
 
-impl Launch {
-    /// The bytes of shared memory that a workgroup needs: a vector for each thread, and the staged matrices.
-    pub fn shared_bytes(&self) -> usize {
-        (THREADS + self.kernel.staging_length) * LANES * size_of::<f32>()
+/// A kernel and its hash, which stands for it. CubeCL looks a kernel up at each launch.
+#[derive(Debug, Clone)]
+pub struct Hashed {
+    pub code: Arc<Kernel>,
+    hash: u64,
+}
+
+impl Hashed {
+    pub fn new(kernel: Kernel) -> Self {
+        Self { hash: FixedState::default().hash_one(&kernel), code: Arc::new(kernel) }
+    }
+}
+
+impl PartialEq for Hashed {
+    fn eq(&self, other: &Self) -> bool {
+        self.hash == other.hash
+    }
+}
+
+impl Eq for Hashed {}
+
+impl Hash for Hashed {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.hash);
     }
 }
 
@@ -69,57 +97,60 @@ pub type Argument = usize;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Kernel {
+    /// A workgroup ends one before it starts the next.
     pub steps: Vec<Step>,
-    /// The stack's matrices, and the width of a workgroup's strip.
-    pub matrices: Argument,
-    pub strip_width: Argument,
-    /// The vectors of shared memory that thin matrices are staged in.
-    pub staging_length: usize,
+    /// A block's rows and columns, and the blocks along each side.
+    pub block: [Argument; 2],
+    pub counts: [Argument; 2],
+    /// The workgroups in each row of blocks but the first.
+    pub later_row_length: Argument,
+    /// The vectors of shared memory that hold staged matrices and results.
+    pub shared_length: usize,
 }
 
-/// A workgroup ends one step before it starts the next.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum Step {
+pub struct Step {
+    /// The sides of the grid along which all workgroups run it. Along the others, only the first does.
+    pub spread: Sides,
+    pub action: Action,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Action {
     Pass(Pass),
-    Cholesky { gram: Place, inverse: Place, lengths: Place },
+    Cholesky {
+        gram: Place,
+        inverse: Place,
+        lengths: Place,
+    },
+    /// Adds up `count` parts, which lie one after the other. Each entry has so many `helpers` among the threads.
+    Gather {
+        first_part: Place,
+        count: Argument,
+        helpers: Argument,
+        result: Place,
+    },
+    /// Copies a result from shared memory to global memory.
+    Publish {
+        from: Place,
+        to: Place,
+    },
 }
 
-/// How a pass cuts its domain up.
+/// A workgroup's piece of a matrix.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Tiling {
-    /// Tiles of [`STRIP`] rows, along the rows first.
-    Wide,
-    /// Tiles of [`STRIP`] columns, down the columns first.
-    Tall,
-    /// Pieces of a single row.
-    Flat,
+pub struct Piece {
+    pub shape: [Argument; 2],
+    pub split: Split,
 }
 
-impl Tiling {
-    /// A tile's rows and columns.
-    pub fn shape(self) -> [usize; 2] {
-        match self {
-            Self::Wide => [STRIP, TILE_LENGTH],
-            Self::Tall => [TILE_LENGTH, STRIP],
-            Self::Flat => [1, THREADS * LANES],
-        }
-    }
-
-    /// The side that the outer loop goes along.
-    pub fn outer(self) -> Side {
-        if self == Self::Tall { Side::Columns } else { Side::Rows }
-    }
-}
-
-/// One loop over the tiles of a domain.
+/// One loop over the tiles of a workgroup's piece of a domain.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Pass {
     pub tiling: Tiling,
-    pub domain: [Argument; 2],
-    /// Whether the outer loop covers only the workgroup's strip.
-    pub is_split: bool,
-    /// Whether the short loops within a tile are written out.
-    pub unrolls: bool,
+    pub domain: Piece,
+    /// Whether the short loops within a tile are written out, and each tile is loaded while the last is used.
+    pub is_tuned: bool,
     pub staged: Vec<Staged>,
     pub nodes: Vec<Node<Load>>,
     /// Each of these starts with the index of its node.
@@ -129,13 +160,13 @@ pub struct Pass {
     pub projections: Vec<(usize, usize, Place)>,
 }
 
-/// The piece of a thin matrix that goes with the current tile, in shared memory.
+/// The part of a thin matrix that goes with the current tile, in shared memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Staged {
     pub place: Place,
     pub side: Side,
     pub rank: usize,
-    /// Its first vector in the staging memory.
+    /// Its first vector in shared memory.
     pub start: usize,
 }
 
@@ -156,29 +187,22 @@ pub enum Target {
     Small(Place),
 }
 
-/// A small matrix, by rows of whole vectors.
+/// What a workgroup sees of a small matrix, which is stored by rows of whole vectors.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Place {
-    /// The index at which its pack or the arena is bound.
-    pub binding: usize,
-    /// The first vector of its stack, its rows, and the vectors in each.
+    /// Its first vector. In global memory, that is its stack's.
     pub start: Argument,
-    pub rows: Argument,
-    pub pitch: Argument,
+    pub piece: Piece,
     pub view: View,
 }
 
-/// Which matrix at a place a workgroup sees.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum View {
-    /// Its own one of the stack.
+    /// Shared memory holds the piece alone.
     Shared,
-    /// The same, but only the first workgroup writes it.
-    FirstWrites,
-    /// Its own one, in a copy of the stack that it has to itself.
-    Private,
-    /// The row of its own one that holds its part of a sum.
-    Part,
-    /// All of the stack, as one matrix.
-    Stack,
+    /// Global memory, which is bound at this index, holds all. The stack's matrices lie so many matrices apart.
+    Read { binding: usize, spacing: Argument },
+    /// The same, with a part for each block along these sides. Of the workgroups that have the same numbers, only
+    /// the first writes them.
+    Write { binding: usize, parts: Sides },
 }

@@ -1,82 +1,72 @@
 //! Turning a graph's launches into kernels and their arguments.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
+use super::analysis::{Analysis, Size};
+use super::fill::piece_read;
+use super::grid::{Sides, Split, THREADS};
 use super::ir::{
-    Argument, Command, Kernel, Launch, Load, Memory, Pass, Place, Program, Staged, Step, Target, Tiling, View,
+    Action, Argument, Command, Hashed, Kernel, Launch, Load, Memory, Pass, Piece, Place, Program, Staged,
+    Step, Target, View,
 };
-use super::passes::{Group, Task, source, tasks};
-use super::rounds::is_partial;
-use super::strips::{STRIP, Strips};
+use super::passes::Group;
+use super::rounds::{Round, schedule};
 use crate::error::Fallback;
-use crate::gpu::trace::graph::{Graph, Home, Id, Node, Read, Work};
+use crate::gpu::trace::graph::{Access, Graph, Home, Id, Node, Read, Work};
 use crate::gpu::trace::pack::LANES;
-use crate::operands::{Output, Side};
+use crate::operands::Side;
 
-/// Short loops are unrolled for speed in a pass over a large parameter. They are in any other pass with more
-/// tiles for a workgroup than this, to stay under the limit on a thread's iterations.
-const MOST_TILES_ROLLED: usize = 128;
+/// The threads that add up one entry's parts. One of them then adds up theirs, so more would gain nothing.
+const MOST_HELPERS: usize = 32;
 
-/// Where a matrix of the arena is.
-#[derive(Debug, Clone, Copy)]
-struct Room {
-    start: usize,
-    /// A sum in parts has a row for each.
-    rows: usize,
-    /// The round in which each workgroup has a copy. Later ones read the first.
-    private_in: Option<usize>,
-}
-
-/// The program that carries out `graph`.
-pub fn lower(graph: &Graph) -> Result<Program, Fallback> {
-    let tasks = tasks(graph)?;
-    let is_run = |index: usize| {
-        let has_it = |group: &Group| group.operations.contains(&index);
-        tasks.iter().any(|task| matches!(task, Task::Launch { groups, .. } if groups.iter().any(has_it)))
-    };
-    let sources = (0..graph.values.len()).map(|id| source(graph, id, is_run)).collect();
-    let mut arena = Arena { graph, sources, rooms: HashMap::new(), length: 0 };
-    let command = |task: &Task| match task {
-        Task::Matmul(index) => matmul(graph, &graph.operations[*index].work),
-        Task::Launch { round, strips, groups } => {
-            let mut writer = Writer::new(&mut arena, *round, *strips);
-            let steps = groups.iter().map(|group| writer.step(group)).collect();
-            Some(Command::Launch(writer.finish(steps)))
+/// The program that carries out `graph`, for workgroups that have `shared_bytes` of shared memory.
+pub fn lower(graph: &Graph, shared_bytes: usize) -> Result<Program, Fallback> {
+    let analysis = Analysis::new(graph);
+    let (mut arena, mut commands) = (Arena::default(), Vec::new());
+    for round in schedule(&analysis, shared_bytes)? {
+        for &index in &round.filling.products {
+            commands.push(matmul(graph, &graph.operations[index].work).ok_or(Fallback::Shapes)?);
         }
-    };
-    let commands = tasks.iter().map(command).collect::<Option<_>>().ok_or(Fallback::Shapes)?;
+        if !round.groups.is_empty() {
+            commands.push(Command::Launch(Writer::new(&analysis, &round, &mut arena).launch()));
+        }
+    }
     Ok(Program { commands, arena_length: arena.length })
 }
 
 /// The command for `work`, if that is a product of matrices in buffers.
 fn matmul(graph: &Graph, work: &Work) -> Option<Command> {
     let Work::Matmul { factors: [left, right], result } = *work else { return None };
-    let buffer = |id: Id| graph.values[id].home.buffer();
-    let factors = [(buffer(left.0)?, left.1), (buffer(right.0)?, right.1)];
-    Some(Command::Matmul { factors, result: buffer(result)? })
+    let factors = [(buffer_memory(graph, left.0)?, left.1), (buffer_memory(graph, right.0)?, right.1)];
+    Some(Command::Matmul { factors, result: graph.values[result].home.buffer()? })
 }
 
-/// What the launches of a program share.
-struct Arena<'a> {
-    graph: &'a Graph,
-    /// For each matrix, the one that holds its numbers.
-    sources: Vec<Id>,
-    rooms: HashMap<Id, Room>,
+/// Where matrix `id` is, if that is a buffer.
+fn buffer_memory(graph: &Graph, id: Id) -> Option<Memory> {
+    let index = graph.values[id].home.buffer()?;
+    Some(if graph.given.contains(&id) { Memory::Given(index) } else { Memory::Buffer(index) })
+}
+
+/// The global memory for small matrices that pass from one launch to another.
+#[derive(Default)]
+struct Arena {
+    starts: HashMap<Id, usize>,
     length: usize,
 }
 
 /// Describes one launch.
-struct Writer<'a, 'b> {
-    arena: &'b mut Arena<'a>,
+struct Writer<'a> {
+    analysis: &'a Analysis<'a>,
     graph: &'a Graph,
-    round: usize,
-    strips: usize,
+    round: &'a Round,
+    arena: &'a mut Arena,
     bindings: Vec<(Memory, bool)>,
     arguments: Vec<usize>,
     numbers: Vec<usize>,
-    places: HashMap<(Id, View), Place>,
-    staging_length: usize,
+    /// The arguments that hold each matrix's shape.
+    shapes: HashMap<Id, [Argument; 2]>,
+    /// The results of the current group that must be copied to global memory.
+    to_publish: Vec<Id>,
 }
 
 /// A pass that is being described.
@@ -88,86 +78,84 @@ struct Draft {
     staging_length: usize,
 }
 
-impl<'a, 'b> Writer<'a, 'b> {
-    fn new(arena: &'b mut Arena<'a>, round: usize, strips: Option<Strips>) -> Self {
-        let graph = arena.graph;
-        let (strips, width) = strips.map_or((1, 0), |strips| (strips.count, strips.width));
-        let (bindings, numbers, places) = Default::default();
-        let arguments = vec![graph.matrices, width];
-        Self { arena, graph, round, strips, bindings, arguments, numbers, places, staging_length: 0 }
+/// Describing the steps.
+impl<'a> Writer<'a> {
+    fn new(analysis: &'a Analysis, round: &'a Round, arena: &'a mut Arena) -> Self {
+        let (bindings, arguments, numbers, shapes, to_publish) = Default::default();
+        Self {
+            analysis,
+            graph: analysis.graph,
+            round,
+            arena,
+            bindings,
+            arguments,
+            numbers,
+            shapes,
+            to_publish,
+        }
     }
 
-    fn finish(self, steps: Vec<Step>) -> Launch {
-        let kernel = Kernel { steps, matrices: 0, strip_width: 1, staging_length: self.staging_length };
-        let Self { strips, bindings, arguments, numbers, .. } = self;
-        Launch { kernel: Arc::new(kernel), strips, bindings, arguments, numbers }
+    fn launch(mut self) -> Launch {
+        let grid = self.round.filling.grid;
+        let counts @ [_, across] = [Side::Rows, Side::Columns].map(|side| grid.count(side));
+        let mut kernel = Kernel {
+            steps: Vec::new(),
+            block: grid.block.map(|length| self.argument(length)),
+            counts: counts.map(|count| self.argument(count)),
+            later_row_length: self.argument(if grid.covers_frame { across } else { 1 }),
+            // Rounded, so that matrices of like shapes share the kernel.
+            shared_length: self.round.storage.shared_length.max(1).next_multiple_of(THREADS),
+        };
+        for (number, group) in self.round.groups.iter().enumerate() {
+            kernel.steps.push(Step { spread: group.spread, action: self.action(group, number) });
+            for id in std::mem::take(&mut self.to_publish) {
+                let action = Action::Publish { from: self.read(id, [None; 2]), to: self.write_global(id) };
+                kernel.steps.push(Step { spread: group.spread, action });
+            }
+        }
+        let Self { bindings, arguments, numbers, .. } = self;
+        Launch { kernel: Hashed::new(kernel), workgroups: grid.workgroups(), bindings, arguments, numbers }
     }
 
-    fn step(&mut self, group: &Group) -> Step {
+    /// What the launch's group of this `number` does.
+    fn action(&mut self, group: &Group, number: usize) -> Action {
         let leader = &self.graph.operations[group.operations[0]];
         match leader.work {
-            Work::Cholesky { gram, inverse, lengths } => {
-                let [rank, _] = leader.domain;
-                self.staging_length = self.staging_length.max(rank * rank.div_ceil(LANES));
-                let gram = self.read(gram);
-                Step::Cholesky {
-                    gram,
-                    inverse: self.write(inverse, None),
-                    lengths: self.write(lengths, None),
-                }
-            }
+            Work::Cholesky { gram, inverse, lengths } => Action::Cholesky {
+                gram: self.read(gram, [None; 2]),
+                inverse: self.write(inverse),
+                lengths: self.write(lengths),
+            },
             Work::Gather { parts, result, spans_stack } => {
-                let rows = self.arena.rooms[&parts].rows * if spans_stack { self.graph.matrices } else { 1 };
-                let mut pass = self.draft(Tiling::Tall, [rows, leader.domain[1]], group.split).pass;
-                let parts = self.place(parts, if spans_stack { View::Stack } else { View::Shared }, false);
-                pass.nodes.push(Node::Load(Load::Entry(Target::Small(parts))));
-                pass.sums.push((0, Output::Sums(Side::Columns), self.write(result, group.split)));
-                Step::Pass(pass)
+                let own_count = self.round.filling.progress.parts[parts];
+                let (count, spacing) =
+                    if spans_stack { (own_count * self.graph.matrices, 0) } else { (own_count, own_count) };
+                let [rows, columns] = self.round.filling.grid.piece(leader.domain, group.split);
+                let helpers = (THREADS / (rows * columns.div_ceil(LANES))).clamp(1, MOST_HELPERS);
+                Action::Gather {
+                    first_part: self.read_global(parts, group.split, spacing),
+                    count: self.argument(count),
+                    helpers: self.argument(1 << helpers.ilog2()),
+                    result: self.write(result),
+                }
             }
             _ => {
-                let mut draft = self.draft(self.tiling(group), leader.domain, group.split);
+                let mut draft = self.draft(group);
                 for &index in &group.operations {
-                    self.add(&mut draft, &self.graph.operations[index].work, group);
+                    self.add(&mut draft, &self.graph.operations[index].work, number);
                 }
-                self.staging_length = self.staging_length.max(draft.staging_length);
-                Step::Pass(draft.pass)
+                Action::Pass(draft.pass)
             }
         }
     }
 
-    fn tiling(&self, group: &Group) -> Tiling {
-        let operations = || group.operations.iter().map(|&index| &self.graph.operations[index]);
-        let projected = operations().find_map(|operation| match operation.work {
-            Work::Project { side, .. } => Some(side),
-            _ => None,
-        });
-        let is_entrywise = operations().all(|operation| match &operation.work {
-            Work::Sweep { nodes, sums, .. } => {
-                let stages =
-                    |node: &Node<Read>| matches!(node, Node::Load(Read::Each(..) | Read::Product(..)));
-                !nodes.iter().any(stages) && sums.iter().all(|sum| sum.1 == Output::Total)
-            }
-            _ => false,
-        });
-        let [rows, columns] = self.graph.operations[group.operations[0]].domain;
-        match group.split.or(projected.map(Side::other)) {
-            Some(Side::Rows) => Tiling::Wide,
-            Some(Side::Columns) => Tiling::Tall,
-            None if rows == 1 && is_entrywise => Tiling::Flat,
-            None if columns <= STRIP && rows > STRIP => Tiling::Tall,
-            None => Tiling::Wide,
-        }
-    }
-
-    fn draft(&mut self, tiling: Tiling, domain: [usize; 2], split: Option<Side>) -> Draft {
-        let [tile_rows, tile_columns] = tiling.shape();
-        let tiles = domain[0].div_ceil(tile_rows) * domain[1].div_ceil(tile_columns);
+    fn draft(&mut self, group: &Group) -> Draft {
+        let leader = group.operations[0];
+        let shape = self.graph.operations[leader].domain.map(|length| self.argument(length));
         let pass = Pass {
-            tiling,
-            domain: domain.map(|length| self.argument(length)),
-            is_split: split.is_some(),
-            unrolls: tiles / if split.is_some() { self.strips } else { 1 } > MOST_TILES_ROLLED
-                || (split.is_some() && domain == self.graph.shape),
+            tiling: group.tiling,
+            domain: Piece { shape, split: group.split },
+            is_tuned: self.analysis.sizes[leader] == Size::Large && Sides::of(group.split) != Sides::NONE,
             staged: Vec::new(),
             nodes: Vec::new(),
             stores: Vec::new(),
@@ -177,11 +165,11 @@ impl<'a, 'b> Writer<'a, 'b> {
         Draft { pass, entries: HashMap::new(), staged: HashMap::new(), staging_length: 0 }
     }
 
-    /// Adds the `work` of one of the `group`'s sweeps or projections to its pass.
-    fn add(&mut self, draft: &mut Draft, work: &Work, group: &Group) {
+    /// Adds a sweep or a projection to the pass of the group of this `number`.
+    fn add(&mut self, draft: &mut Draft, work: &Work, number: usize) {
         if let Work::Project { matrix, basis, side, result } = *work {
             let (node, basis) = (self.entry(draft, matrix), self.stage(draft, basis, side));
-            draft.pass.projections.push((node, basis, self.write(result, group.split)));
+            draft.pass.projections.push((node, basis, self.write(result)));
         }
         let Work::Sweep { nodes, results, sums } = work else { return };
         let mut own = Vec::new();
@@ -190,18 +178,17 @@ impl<'a, 'b> Writer<'a, 'b> {
         }
         for &(node, id) in results {
             draft.entries.insert(id, own[node]);
-            if self.outlives(id, group) {
-                let target = match self.graph.values[id].home {
-                    Home::Buffer(buffer) => Target::Buffer(self.bind(Memory::Buffer(buffer), true)),
-                    _ => Target::Small(self.write(id, group.split)),
+            let storage = &self.round.storage;
+            if storage.is_needed_later[id] || storage.last_readers[id] > Some(number) {
+                let target = match buffer_memory(self.graph, id) {
+                    Some(memory) => Target::Buffer(self.bind(memory, true)),
+                    None => Target::Small(self.write(id)),
                 };
                 draft.pass.stores.push((own[node], target));
             }
         }
         for &(node, sum, id) in sums {
-            let is_partial = is_partial(sum, group.split);
-            let place = if is_partial { self.write_part(id) } else { self.write(id, group.split) };
-            draft.pass.sums.push((own[node], sum, place));
+            draft.pass.sums.push((own[node], sum, self.write(id)));
         }
     }
 
@@ -209,7 +196,7 @@ impl<'a, 'b> Writer<'a, 'b> {
     fn node(&mut self, draft: &mut Draft, node: Node<Read>, own: &[usize]) -> usize {
         let node = match node {
             Node::Load(Read::Entry(id)) => return self.entry(draft, id),
-            Node::Load(Read::Single(id)) => Node::Load(Load::Single(self.read(id))),
+            Node::Load(Read::Single(id)) => Node::Load(Load::Single(self.read(id, [None; 2]))),
             Node::Load(Read::Each(side, id)) => Node::Load(Load::Each(self.stage(draft, id, side))),
             Node::Load(Read::Product(left, right)) => {
                 let left = self.stage(draft, left, Side::Rows);
@@ -229,10 +216,10 @@ impl<'a, 'b> Writer<'a, 'b> {
 
     /// The node that holds the entry of matrix `id`.
     fn entry(&mut self, draft: &mut Draft, id: Id) -> usize {
-        *draft.entries.entry(id).or_insert_with(|| {
-            let target = match self.graph.values[id].home {
-                Home::Buffer(buffer) => Target::Buffer(self.bind(Memory::Buffer(buffer), false)),
-                _ => Target::Small(self.read(id)),
+        *draft.entries.entry(self.source(id)).or_insert_with(|| {
+            let target = match buffer_memory(self.graph, id) {
+                Some(memory) => Target::Buffer(self.bind(memory, false)),
+                None => Target::Small(self.read(id, draft.pass.domain.split)),
             };
             draft.pass.nodes.push(Node::Load(Load::Entry(target)));
             draft.pass.nodes.len() - 1
@@ -240,66 +227,73 @@ impl<'a, 'b> Writer<'a, 'b> {
     }
 
     fn stage(&mut self, draft: &mut Draft, id: Id, side: Side) -> usize {
-        *draft.staged.entry((id, side)).or_insert_with(|| {
+        *draft.staged.entry((self.source(id), side)).or_insert_with(|| {
             let (rank, start) = (self.graph.values[id].shape[0], draft.staging_length);
-            draft.staging_length += rank * draft.pass.tiling.shape()[side.axis()] / LANES;
-            draft.pass.staged.push(Staged { place: self.read(id), side, rank, start });
+            draft.staging_length += rank * draft.pass.tiling.vectors_along(side);
+            let place = self.read(id, piece_read(Access::Along(side), draft.pass.domain.split));
+            draft.pass.staged.push(Staged { place, side, rank, start });
             draft.pass.staged.len() - 1
         })
     }
+}
 
-    /// Whether anything needs matrix `id` after the pass that makes it.
-    fn outlives(&self, id: Id, group: &Group) -> bool {
-        let mut others =
-            self.graph.operations.iter().enumerate().filter(|it| !group.operations.contains(&it.0));
-        matches!(self.graph.values[id].home, Home::NewPack(_))
-            || self.graph.kept.contains(&id)
-            || others.any(|(_, operation)| operation.inputs().iter().any(|input| input.0 == id))
+/// Giving small matrices their places.
+impl Writer<'_> {
+    fn source(&self, id: Id) -> Id {
+        self.round.filling.progress.sources[id]
     }
 
-    fn read(&mut self, id: Id) -> Place {
-        let id = self.arena.sources[id];
-        let is_private = self.arena.rooms.get(&id).is_some_and(|room| room.private_in == Some(self.round));
-        self.place(id, if is_private { View::Private } else { View::Shared }, false)
+    /// The place of a matrix for an operation that reads the piece `split` of it.
+    fn read(&mut self, id: Id, split: Split) -> Place {
+        let id = self.source(id);
+        self.shared(id).unwrap_or_else(|| self.read_global(id, split, 1))
     }
 
-    /// The place for a matrix whose side `split` is shared out, or that each workgroup makes whole.
-    fn write(&mut self, id: Id, split: Option<Side>) -> Place {
-        let is_repeated = split.is_none() && self.strips > 1;
-        if self.graph.values[id].home != Home::Arena {
-            return self.place(id, if is_repeated { View::FirstWrites } else { View::Shared }, true);
-        }
-        self.make_room(id, self.graph.values[id].shape[0], is_repeated);
-        self.place(id, if is_repeated { View::Private } else { View::Shared }, true)
+    fn read_global(&mut self, id: Id, split: Split, spacing: usize) -> Place {
+        let (memory, start) = self.global(id);
+        let view = View::Read { binding: self.bind(memory, false), spacing: self.argument(spacing) };
+        self.place(id, start, split, view)
     }
 
-    fn write_part(&mut self, id: Id) -> Place {
-        self.make_room(id, self.strips, false);
-        self.place(id, View::Part, true)
+    fn write(&mut self, id: Id) -> Place {
+        let Some(place) = self.shared(id) else { return self.write_global(id) };
+        self.to_publish.extend(self.round.storage.is_needed_later[id].then_some(id));
+        place
     }
 
-    fn make_room(&mut self, id: Id, rows: usize, is_private: bool) {
-        let room = Room { start: self.arena.length, rows, private_in: is_private.then_some(self.round) };
-        let stacks = if is_private { self.strips } else { 1 };
-        self.arena.length +=
-            stacks * self.graph.matrices * rows * self.graph.values[id].shape[1].div_ceil(LANES);
-        self.arena.rooms.insert(id, room);
+    fn write_global(&mut self, id: Id) -> Place {
+        let share = self.round.filling.shares[id].expect("a launch has a share of all that it writes");
+        let (memory, start) = self.global(id);
+        let view = View::Write { binding: self.bind(memory, true), parts: share.parts };
+        self.place(id, start, share.split, view)
     }
 
-    fn place(&mut self, id: Id, view: View, writes: bool) -> Place {
+    fn shared(&mut self, id: Id) -> Option<Place> {
+        let (start, share) = (*self.round.storage.shared.get(&id)?, self.round.filling.shares[id]?);
+        Some(self.place(id, start, share.split, View::Shared))
+    }
+
+    /// The global memory of a small matrix, and its first vector there.
+    fn global(&mut self, id: Id) -> (Memory, usize) {
         let [rows, columns] = self.graph.values[id].shape;
-        let (memory, start, rows) = match self.graph.values[id].home {
-            Home::OldPack(start) => (Memory::OldPack, start / LANES, rows),
-            Home::NewPack(start) => (Memory::NewPack, start / LANES, rows),
+        match self.graph.values[id].home {
+            Home::OldPack(start) => (Memory::OldPack, start / LANES),
+            Home::NewPack(start) => (Memory::NewPack, start / LANES),
             // The tracer has copied each thin matrix out of its buffer.
-            _ => (Memory::Arena, self.arena.rooms[&id].start, self.arena.rooms[&id].rows),
-        };
-        let binding = self.bind(memory, writes);
-        if let Some(&place) = self.places.get(&(id, view)) {
-            return place;
+            _ => {
+                let Arena { starts, length } = &mut *self.arena;
+                let copies = self.graph.matrices * self.round.filling.progress.parts[id];
+                let end = *length + copies * rows * columns.div_ceil(LANES);
+                (Memory::Arena, *starts.entry(id).or_insert_with(|| std::mem::replace(length, end)))
+            }
         }
-        let [start, rows, pitch] = [start, rows, columns.div_ceil(LANES)].map(|size| self.argument(size));
-        *self.places.entry((id, view)).or_insert(Place { binding, start, rows, pitch, view })
+    }
+
+    fn place(&mut self, id: Id, start: usize, split: Split, view: View) -> Place {
+        let known = self.shapes.get(&id).copied();
+        let shape = known.unwrap_or_else(|| self.graph.values[id].shape.map(|length| self.argument(length)));
+        self.shapes.insert(id, shape);
+        Place { start: self.argument(start), piece: Piece { shape, split }, view }
     }
 
     fn bind(&mut self, memory: Memory, writes: bool) -> usize {

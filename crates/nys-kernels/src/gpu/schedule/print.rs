@@ -1,28 +1,29 @@
 //! A schedule as text.
 
-use super::passes::{Task, tasks};
+use super::analysis::Analysis;
+use super::rounds::schedule;
 use crate::error::Fallback;
 use crate::gpu::trace::graph::{Graph, Home, Id, Work};
 
 /// A line for each launch, pass and operation of `graph`. A matrix is `%` and its number, and then its buffer, if any.
-pub fn describe(graph: &Graph) -> Result<String, Fallback> {
+pub fn describe(graph: &Graph, shared_bytes: usize) -> Result<String, Fallback> {
     let mut lines = Vec::new();
-    for task in tasks(graph)? {
-        match task {
-            Task::Matmul(index) => lines.push(operation(graph, index)),
-            Task::Launch { strips, groups, .. } => {
-                lines.push(strips.map_or("launch of one workgroup".into(), |strips| {
-                    format!("launch of {} strips of {} {:?}", strips.count, strips.width, strips.side)
-                        .to_lowercase()
-                }));
-                for group in groups {
-                    let [rows, columns] = graph.operations[group.operations[0]].domain;
-                    lines.push(format!("  pass over {rows} x {columns}"));
-                    lines.extend(
-                        group.operations.iter().map(|&index| format!("    {}", operation(graph, index))),
-                    );
-                }
+    for round in schedule(&Analysis::new(graph), shared_bytes)? {
+        lines.extend(round.filling.products.iter().map(|&index| operation(graph, index)));
+        let grid = round.filling.grid;
+        let [height, width] = grid.block;
+        lines.extend(match (round.groups.is_empty(), grid.workgroups()) {
+            (true, _) => None,
+            (_, 1) => Some("launch of one workgroup".into()),
+            (_, count) if grid.covers_frame => {
+                Some(format!("launch of {count} blocks of {height} x {width}"))
             }
+            (_, count) => Some(format!("launch of {count} pieces of thin matrices")),
+        });
+        for group in &round.groups {
+            let [rows, columns] = graph.operations[group.operations[0]].domain;
+            lines.push(format!("  pass over {rows} x {columns}"));
+            lines.extend(group.operations.iter().map(|&index| format!("    {}", operation(graph, index))));
         }
     }
     Ok(lines.join("\n"))

@@ -1,6 +1,7 @@
 use burn::tensor::DType;
 
-use super::ir::{Command, Memory};
+use super::grid::{Grid, MOST_SHARED_BYTES, Sides};
+use super::ir::{Action, Command, Launch, Memory, View};
 use super::lower::lower;
 use super::print::describe;
 use crate::error::Fallback;
@@ -8,7 +9,7 @@ use crate::gpu::trace::tracer::{Matrix, Trace, Tracer};
 use crate::lane::Lane;
 use crate::machine::Machine;
 use crate::operands::Factor::{Plain, Transposed};
-use crate::operands::Source::{EachColumn, EachRow, Of, Take};
+use crate::operands::Source::{EachColumn, EachRow, Of, Product, Take};
 use crate::operands::{Output, Side};
 
 const LARGE: [usize; 3] = [1, 320, 640];
@@ -19,12 +20,12 @@ fn trace(dims: [usize; 3], step: impl FnOnce(&&Tracer, &mut Matrix, Matrix)) -> 
     let tracer = Tracer::new(dims, DType::F32, 0);
     let (mut weights, gradient) = (tracer.given(DType::F32, true), tracer.given(DType::F32, false));
     step(&&tracer, &mut weights, gradient);
-    tracer.keep(&weights, DType::F32, 0);
+    tracer.keep(&weights, DType::F32);
     tracer.finish()
 }
 
 fn printed(dims: [usize; 3], step: impl FnOnce(&&Tracer, &mut Matrix, Matrix)) -> String {
-    describe(&trace(dims, step).unwrap().graph).unwrap()
+    describe(&trace(dims, step).unwrap().graph, MOST_SHARED_BYTES).unwrap()
 }
 
 fn tasks(schedule: &str) -> Vec<&str> {
@@ -50,26 +51,78 @@ fn entrywise_operations_share_a_pass_and_store_only_the_result() {
         let halved = m.map([Of(&gradient)], |[entry]| entry * 0.5);
         m.update(weights, [Take(halved)], |weight, [entry]| weight - entry);
     };
-    let expected = "launch of 40 strips of 16 columns
+    let expected = "launch of 50 blocks of 32 x 128
   pass over 320 x 640
     %2@2 = sweep(%1@1)
     %3@0 = sweep(%2@2, %0@0)";
     assert_eq!(printed(LARGE, step), expected);
 
-    let program = lower(&trace(LARGE, step).unwrap().graph).unwrap();
+    let program = lower(&trace(LARGE, step).unwrap().graph, MOST_SHARED_BYTES).unwrap();
     let [Command::Launch(launch)] = &program.commands[..] else { panic!("{program:?}") };
-    assert_eq!(launch.bindings, [(Memory::Buffer(1), false), (Memory::Buffer(0), true)]);
+    assert_eq!(
+        launch.bindings,
+        [(Memory::Given(1), false), (Memory::Given(0), false), (Memory::Buffer(0), true)]
+    );
 }
 
 #[test]
-fn a_sum_within_a_strip_needs_no_second_launch() {
-    let of = |side| printed(LARGE, normalised(Output::Sums(side)));
-    assert_eq!(tasks(&of(Side::Rows)), ["launch of 20 strips of 16 rows"]);
-    assert_eq!(tasks(&of(Side::Columns)), ["launch of 40 strips of 16 columns"]);
+fn a_sum_within_a_block_needs_no_second_launch() {
+    let of = |dims, side| printed(dims, normalised(Output::Sums(side)));
+    assert_eq!(tasks(&of([1, 640, 256], Side::Rows)), ["launch of 40 blocks of 16 x 256"]);
+    assert_eq!(tasks(&of([1, 256, 640], Side::Columns)), ["launch of 40 blocks of 256 x 16"]);
 }
 
 #[test]
-fn a_sum_across_strips_is_gathered_in_the_next_launch() {
+fn every_grid_fills_a_large_device() {
+    for (frame, least) in [([768, 768], 128), ([768, 3072], 512), ([50_257, 768], 512), ([1, 1 << 20], 512)] {
+        let grids = Grid::covering(frame);
+        assert!(!grids.is_empty() && grids.iter().all(|grid| grid.blocks(Sides::BOTH) >= least), "{grids:?}");
+    }
+}
+
+/// Makes a thin matrix from the gradient orthonormal, and adds its projector to the weights.
+fn orthonormalised(m: &&Tracer, weights: &mut Matrix, gradient: Matrix) {
+    let vectors = m.zeros([8, m.shape(weights)[0]]);
+    let [basis, _] = m.orthonormalise(m.project(&gradient, &vectors, Side::Rows));
+    m.update(weights, [Product(&vectors, &basis)], |weight, [entry]| weight + entry);
+}
+
+fn launches(dims: [usize; 3], shared_bytes: usize) -> Vec<Launch> {
+    let program = lower(&trace(dims, orthonormalised).unwrap().graph, shared_bytes).unwrap();
+    let launch = |command| if let Command::Launch(launch) = command { Some(launch) } else { None };
+    program.commands.into_iter().filter_map(launch).collect()
+}
+
+#[test]
+fn gram_matrices_are_added_up_in_parallel() {
+    let workgroups: Vec<usize> =
+        launches([1, 768, 3072], MOST_SHARED_BYTES).iter().map(|launch| launch.workgroups).collect();
+    assert!(workgroups.len() == 4 && workgroups.iter().all(|&count| count >= 48), "{workgroups:?}");
+}
+
+#[test]
+fn what_passes_between_threads_of_a_launch_is_in_shared_memory() {
+    let [launch] = &launches(SMALL, MOST_SHARED_BYTES)[..] else { panic!("a small matrix takes one launch") };
+    assert!(launch.bindings.iter().all(|&(memory, _)| memory != Memory::Arena), "{:?}", launch.bindings);
+    let grams = launch.kernel.code.steps.iter().filter_map(|step| match step.action {
+        Action::Cholesky { gram, .. } => Some(gram.view),
+        _ => None,
+    });
+    assert_eq!(grams.collect::<Vec<_>>(), [View::Shared; 2]);
+}
+
+#[test]
+fn less_shared_memory_takes_more_launches_and_too_little_is_refused() {
+    let dims = [1, 64, 256];
+    let (roomy, tight) = (launches(dims, MOST_SHARED_BYTES), launches(dims, 8 << 10));
+    assert!(roomy.len() == 1 && tight.len() > 1);
+    assert!(tight.iter().all(|launch| 16 * launch.kernel.code.shared_length <= 4 << 10));
+    let graph = trace(dims, orthonormalised).unwrap().graph;
+    assert_eq!(lower(&graph, 4 << 10).unwrap_err(), Fallback::Limit("shared memory"));
+}
+
+#[test]
+fn a_sum_across_blocks_is_gathered_in_the_next_launch() {
     let schedule = printed(LARGE, normalised(Output::Total));
     let launches: Vec<&str> = schedule.split("launch").skip(1).collect();
     assert_eq!(launches.iter().map(|launch| launch.contains("gather")).collect::<Vec<_>>(), [false, true]);

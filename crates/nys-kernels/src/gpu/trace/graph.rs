@@ -5,7 +5,7 @@ use crate::operands::{Output, Side};
 /// A matrix's index in [`Graph::values`].
 pub type Id = usize;
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default)]
 pub struct Graph {
     /// The parameter's matrices, and the shape of each.
     pub matrices: usize,
@@ -13,7 +13,8 @@ pub struct Graph {
     pub values: Vec<Value>,
     /// Each comes after those that it depends on.
     pub operations: Vec<Operation>,
-    /// The matrices that their buffers must hold when the step ends.
+    /// The matrices that buffers hold when the step starts, and those that they must hold when it ends.
+    pub given: Vec<Id>,
     pub kept: Vec<Id>,
 }
 
@@ -31,7 +32,7 @@ pub enum Home {
     /// From this number on, in the last step's pack or in this one's.
     OldPack(usize),
     NewPack(usize),
-    /// In the one tensor that holds all of the step's small intermediate results.
+    /// In shared memory, or in the one tensor that holds the small results that pass from launch to launch.
     Arena,
 }
 
@@ -85,7 +86,7 @@ pub struct Operation {
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Work {
-    /// Results and sums name the node of their term. A sum may be left in parts, which `Gather` adds.
+    /// Results and sums name the node of their term. Like a projection, a sum may be left in parts.
     Sweep {
         nodes: Vec<Node<Read>>,
         results: Vec<(usize, Id)>,
@@ -161,15 +162,22 @@ impl Operation {
         }
     }
 
-    pub fn outputs(&self) -> Vec<Id> {
+    /// The matrices that it makes, and how each comes from its domain. A projection is a sum for each place on a side.
+    pub fn results(&self) -> Vec<(Id, Output)> {
         match self.work {
             Work::Sweep { ref results, ref sums, .. } => {
-                results.iter().map(|result| result.1).chain(sums.iter().map(|sum| sum.2)).collect()
+                let entries = results.iter().map(|&(_, id)| (id, Output::Entries));
+                entries.chain(sums.iter().map(|&(_, sum, id)| (id, sum))).collect()
             }
-            Work::Gather { result, .. } | Work::Project { result, .. } | Work::Matmul { result, .. } => {
-                vec![result]
+            Work::Project { side, result, .. } => vec![(result, Output::Sums(side.other()))],
+            Work::Gather { result, .. } | Work::Matmul { result, .. } => vec![(result, Output::Entries)],
+            Work::Cholesky { inverse, lengths, .. } => {
+                vec![(inverse, Output::Entries), (lengths, Output::Entries)]
             }
-            Work::Cholesky { inverse, lengths, .. } => vec![inverse, lengths],
         }
+    }
+
+    pub fn outputs(&self) -> Vec<Id> {
+        self.results().into_iter().map(|(id, _)| id).collect()
     }
 }

@@ -10,7 +10,7 @@ pub const LANES: usize = 4;
 pub const ALIGNMENT: usize = 64;
 
 /// Where one stack lies in a pack.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Hash)]
 pub struct Spot {
     pub start: usize,
     pub dims: [usize; 3],
@@ -44,6 +44,38 @@ impl Spot {
     }
 }
 
+/// The pack that a step reads, as the pieces that it is joined from.
+#[derive(Debug, Default)]
+pub struct OldPack {
+    pub pieces: Vec<(Piece, Spot)>,
+}
+
+impl OldPack {
+    pub fn length(&self) -> usize {
+        self.pieces.last().map_or(0, |(_, last)| last.end())
+    }
+
+    pub fn add(&mut self, piece: Piece) -> Spot {
+        let spot = Spot { start: self.length(), dims: piece.dims() };
+        self.pieces.push((piece, spot));
+        spot
+    }
+
+    /// Adds an earlier step's `pack`, unless it is here already. Returns where its `spot` then is.
+    pub fn add_packed(&mut self, pack: Arc<Tensor<1>>, spot: Spot) -> Spot {
+        let is_same = |piece: &Piece| matches!(piece, Piece::Pack(known) if Arc::ptr_eq(known, &pack));
+        let known = self.pieces.iter().find(|(piece, _)| is_same(piece)).map(|&(_, spot)| spot);
+        Spot { start: known.unwrap_or_else(|| self.add(Piece::Pack(pack))).start + spot.start, ..spot }
+    }
+
+    /// The pieces as one tensor, if there are any.
+    pub fn join(self, device: &Device) -> Option<Tensor<1>> {
+        let mut pieces: Vec<_> =
+            self.pieces.into_iter().map(|(piece, _)| piece.into_numbers(device)).collect();
+        if pieces.len() > 1 { Some(Tensor::cat(pieces, 0)) } else { pieces.pop() }
+    }
+}
+
 /// A part of the pack that a step reads.
 #[derive(Debug)]
 pub enum Piece {
@@ -56,7 +88,7 @@ pub enum Piece {
 
 impl Piece {
     /// Its shape, without padding.
-    pub fn dims(&self) -> [usize; 3] {
+    fn dims(&self) -> [usize; 3] {
         match self {
             Self::Pack(pack) => [1, 1, pack.dims()[0]],
             Self::Stack(stack) => stack.dims(),
@@ -65,7 +97,7 @@ impl Piece {
     }
 
     /// Its numbers with their padding.
-    pub fn into_numbers(self, device: &Device) -> Tensor<1> {
+    fn into_numbers(self, device: &Device) -> Tensor<1> {
         let [matrices, rows, columns] = self.dims();
         let padding = columns.next_multiple_of(LANES) - columns;
         match self {

@@ -2,16 +2,15 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
-use burn::tensor::{DType, Tensor};
+use burn::tensor::DType;
 use nys_core::internal::products::LONGEST_PRODUCT;
 
 use super::graph::{Graph, Home, Id, Node, Operation, Operator, Read, Value, Work};
-use super::pack::{ALIGNMENT, Piece, Spot};
+use super::pack::{ALIGNMENT, Spot};
 use super::tape::{Tape, Term};
 use crate::error::{Fallback, ShapeError};
-use crate::gpu::schedule::strips::fits_one_workgroup;
 use crate::machine::{Machine, Primitives};
 use crate::operands::{Factor, Output, Side, Source};
 use crate::rounding::is_half;
@@ -35,64 +34,52 @@ pub struct Buffer {
     pub is_written: bool,
     /// Whether it is a result of the step.
     pub is_kept: bool,
-    /// The key to its rounding.
-    pub key: u32,
 }
 
-/// A recorded step.
+/// A recorded step, without its numbers. So it serves every step of the same kind.
 #[derive(Debug)]
 pub struct Trace {
     pub graph: Graph,
-    pub numbers: Vec<f32>,
     pub buffers: Vec<Buffer>,
-    /// One after the other, these are the old pack.
-    pub pieces: Vec<Piece>,
     pub new_pack_length: usize,
 }
 
 /// A reference to it is the [`Machine`].
 pub struct Tracer {
     pub error: OnceLock<ShapeError>,
-    /// The precision of the buffers that the step makes, and the key to the rounding of those that it drops.
+    /// The precision of the buffers that the step makes.
     dtype: DType,
-    scratch_key: u32,
     graph: RefCell<Graph>,
     tape: Tape,
     /// Each buffer, and its newest matrix. The buffer is free once that is dropped.
     buffers: RefCell<Vec<(Buffer, Weak<Id>)>>,
-    /// Each piece of the old pack, and its spot there.
-    pieces: RefCell<Vec<(Piece, Spot)>>,
+    /// The matrices that the step makes from numbers join the old pack.
+    old_pack_length: Cell<usize>,
     new_pack_length: Cell<usize>,
     passed_limit: Cell<Option<&'static str>>,
 }
 
 /// Taking a step's operands in, and its results out.
 impl Tracer {
-    pub fn new([matrices, rows, columns]: [usize; 3], dtype: DType, scratch_key: u32) -> Self {
+    pub fn new([matrices, rows, columns]: [usize; 3], dtype: DType, old_pack_length: usize) -> Self {
         let graph = RefCell::new(Graph { matrices, shape: [rows, columns], ..Graph::default() });
-        let (error, tape, buffers, pieces, new_pack_length, passed_limit) = Default::default();
-        Self { error, dtype, scratch_key, graph, tape, buffers, pieces, new_pack_length, passed_limit }
+        let (error, tape, buffers, new_pack_length, passed_limit) = Default::default();
+        let old_pack_length = Cell::new(old_pack_length);
+        Self { error, dtype, graph, tape, buffers, old_pack_length, new_pack_length, passed_limit }
     }
 
     /// The next of the tensors that have the parameter's size. The step works in it if it `is_written`.
     pub fn given(&self, dtype: DType, is_written: bool) -> Matrix {
         let shape = self.graph.borrow().shape;
         let buffer = Buffer { is_given: true, is_written, ..self.scratch(shape, dtype) };
-        self.add(shape, self.add_buffer(buffer))
+        let matrix = self.add(shape, self.add_buffer(buffer));
+        self.graph.borrow_mut().given.push(*matrix.id);
+        matrix
     }
 
-    /// Any other stack.
-    pub fn small(&self, piece: Piece) -> Matrix {
-        let Spot { start, dims: [_, rows, columns] } = self.add_piece(piece);
+    /// The stack at a `spot` of the old pack.
+    pub fn small(&self, Spot { start, dims: [_, rows, columns] }: Spot) -> Matrix {
         self.add([rows, columns], Home::OldPack(start))
-    }
-
-    /// The stack at a `spot` of an earlier step's `pack`.
-    pub fn packed(&self, pack: Arc<Tensor<1>>, spot: Spot) -> Matrix {
-        let is_same = |piece: &Piece| matches!(piece, Piece::Pack(known) if Arc::ptr_eq(known, &pack));
-        let known = self.pieces.borrow().iter().find(|(piece, _)| is_same(piece)).map(|&(_, spot)| spot);
-        let start = known.unwrap_or_else(|| self.add_piece(Piece::Pack(pack))).start;
-        self.add([spot.dims[1], spot.dims[2]], Home::OldPack(start + spot.start))
     }
 
     /// Copies a small `matrix` to the end of the new pack.
@@ -103,20 +90,18 @@ impl Tracer {
         spot
     }
 
-    /// Makes a `matrix` of the parameter's size a result, to be rounded to `dtype` by `key`. Returns its buffer.
-    pub fn keep(&self, matrix: &Matrix, dtype: DType, key: u32) -> usize {
+    /// Makes a `matrix` of the parameter's size a result in `dtype`. Returns its buffer.
+    pub fn keep(&self, matrix: &Matrix, dtype: DType) -> usize {
         let shapes = [self.shape(matrix), self.graph.borrow().shape];
         self.allows("run", shapes[0] == shapes[1], shapes);
         let (matrix, index) = self.in_buffer(matrix, dtype, |buffer| buffer.is_written && !buffer.is_kept);
         self.graph.borrow_mut().kept.push(*matrix.id);
-        let buffer = &mut self.buffers.borrow_mut()[index].0;
-        (buffer.is_kept, buffer.key) = (true, key);
+        self.buffers.borrow_mut()[index].0.is_kept = true;
         index
     }
 
     pub fn finish(self) -> Result<Trace, Fallback> {
-        let mut graph = self.graph.take();
-        let mut buffers: Vec<Buffer> = self.buffers.take().into_iter().map(|(buffer, _)| buffer).collect();
+        let buffers: Vec<Buffer> = self.buffers.take().into_iter().map(|(buffer, _)| buffer).collect();
         if self.error.get().is_some() {
             return Err(Fallback::Shapes);
         }
@@ -128,28 +113,8 @@ impl Tracer {
         if let Some(limit) = self.passed_limit.get() {
             return Err(Fallback::Limit(limit));
         }
-        if fits_one_workgroup(graph.shape) {
-            move_scratch_to_arena(&mut graph, &mut buffers);
-        }
-        let pieces = self.pieces.take().into_iter().map(|(piece, _)| piece).collect();
         let new_pack_length = self.new_pack_length.get().max(1).next_multiple_of(ALIGNMENT);
-        Ok(Trace { graph, numbers: self.tape.numbers.take(), buffers, pieces, new_pack_length })
-    }
-}
-
-/// Gives up the buffers that only kernels use, and only within the step. A launch then binds fewer tensors.
-fn move_scratch_to_arena(graph: &mut Graph, buffers: &mut [Buffer]) {
-    let mut is_needed: Vec<bool> = buffers.iter().map(|buffer| buffer.is_given || buffer.is_kept).collect();
-    for operation in &graph.operations {
-        if let Work::Matmul { factors: [(left, _), (right, _)], result } = operation.work {
-            let used = [left, right, result].into_iter().filter_map(|id| graph.values[id].home.buffer());
-            used.for_each(|index| is_needed[index] = true);
-        }
-    }
-    for value in &mut graph.values {
-        if let Some(index) = value.home.buffer().filter(|&index| !is_needed[index]) {
-            (value.home, buffers[index].is_written) = (Home::Arena, false);
-        }
+        Ok(Trace { graph: self.graph.take(), buffers, new_pack_length })
     }
 }
 
@@ -178,20 +143,12 @@ impl Tracer {
     }
 
     fn scratch(&self, shape: [usize; 2], dtype: DType) -> Buffer {
-        let (dims, key) = (self.dims(shape), self.scratch_key);
-        Buffer { dims, dtype, is_given: false, is_written: true, is_kept: false, key }
+        Buffer { dims: self.dims(shape), dtype, is_given: false, is_written: true, is_kept: false }
     }
 
     fn add_buffer(&self, buffer: Buffer) -> Home {
         self.buffers.borrow_mut().push((buffer, Weak::new()));
         Home::Buffer(self.buffers.borrow().len() - 1)
-    }
-
-    fn add_piece(&self, piece: Piece) -> Spot {
-        let mut pieces = self.pieces.borrow_mut();
-        let spot = Spot { start: pieces.last().map_or(0, |(_, last)| last.end()), dims: piece.dims() };
-        pieces.push((piece, spot));
-        spot
     }
 
     /// A new matrix in a free buffer, the `preferred` one if it can. What it writes over joins `replaced`.
@@ -201,10 +158,8 @@ impl Tracer {
             let suits = (buffer.dims, buffer.dtype) == (wanted.dims, wanted.dtype);
             suits && buffer.is_written && !buffer.is_kept && newest.strong_count() == 0
         };
-        // A small parameter's scratch moves to the arena, so there is nothing to save.
-        let reuses = !fits_one_workgroup(self.graph.borrow().shape);
         let count = self.buffers.borrow().len();
-        let free = preferred.into_iter().chain(0..count).find(is_free).filter(|_| reuses);
+        let free = preferred.into_iter().chain(0..count).find(is_free);
         let home = free.map_or_else(|| self.add_buffer(wanted), Home::Buffer);
         replaced.extend(self.graph.borrow().values_in(home));
         self.add([wanted.dims[1], wanted.dims[2]], home)
@@ -299,11 +254,10 @@ impl<'a> Primitives for &'a Tracer {
         self.value(matrix).shape
     }
 
-    fn new_matrix(&self, values: Option<&[f64]>, shape: [usize; 2]) -> Matrix {
-        let dims @ [matrices, rows, columns] = self.dims(shape);
-        let narrowed = |values: &[f64]| values.iter().map(|&value| value as f32).collect();
-        let values: Vec<f32> = values.map_or_else(|| vec![0.0; rows * columns], narrowed);
-        self.small(Piece::Numbers(values.repeat(matrices), dims))
+    fn new_matrix(&self, _values: Option<&[f64]>, shape: [usize; 2]) -> Matrix {
+        let spot = Spot { start: self.old_pack_length.get(), dims: self.dims(shape) };
+        self.old_pack_length.set(spot.end());
+        self.small(spot)
     }
 
     fn run_sweep<const C: usize, const R: usize, const S: usize>(
@@ -365,7 +319,7 @@ impl<'a> Primitives for &'a Tracer {
         let (domain, rank, basis) = (self.shape(matrix), self.shape(basis)[0], self.thin(basis));
         let result = self.add([rank, domain[side.other().axis()]], Home::Arena);
         self.push(domain, Work::Project { matrix: *matrix.id, basis, side, result: *result.id }, Vec::new());
-        self.gated(result, matrix.gate)
+        self.gated(self.gather(*result.id, false), matrix.gate)
     }
 
     fn run_inverse_cholesky(&self, gram: Matrix) -> [Matrix; 2] {

@@ -70,13 +70,13 @@ impl Step for Plan {
         let b = bursts.observe(machine, &g, &gradient.squared_norm);
         decay::cautiously(machine, self, weights, momentum, &g);
         adam.track_maximum(machine, self, &g);
-        if self.observes {
-            let old_v =
-                subspace.iterate(machine, self.sides, self.subspace_decay, &g, &spikes.usual_squared_norm);
-            rotated_adam.change_basis(machine, &old_v, &subspace.basis);
-        }
+        let (g, next_subspace) =
+            subspace.observe(machine, self, g, &spikes.usual_squared_norm, |old, new| {
+                rotated_adam.change_basis(machine, old, new)
+            });
         let (x, p, terms) =
             rotated_adam.update(machine, self, g, gradient.squared_norms, &subspace.basis, momentum);
+        subspace.advance(next_subspace, |old, new| rotated_adam.change_basis(machine, old, new));
         let e = newton_schulz::whiten(machine, self, spectral_clip.clip(machine, self.sides, x, &b));
         let boldness = persistence.observe(machine, self, terms, &b);
         apply::apply(machine, self, weights, (e, p), boldness, (momentum, adam));

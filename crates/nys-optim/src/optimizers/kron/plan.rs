@@ -10,7 +10,7 @@ use super::shape::{Sides, Stack};
 
 /// Steps between the gradients that the subspace and the rows' activity see.
 const OBSERVE_EVERY: u64 = 4;
-/// They see every gradient of this many first steps, in which gradients change fastest.
+/// They see every gradient of this many first steps.
 const FIRST_STEPS: u64 = 16;
 /// The seed's first two streams are those of the random bases.
 const ROUNDING_STREAM: u64 = 2;
@@ -114,6 +114,8 @@ pub struct Plan {
     pub rounding: Rounding,
     /// Whether the subspace and the rows' activity see this gradient.
     pub observes: bool,
+    /// Whether this is one of the first steps, in which gradients change fastest.
+    pub is_early: bool,
     /// Whether the step ends with a review.
     pub reviews: bool,
 }
@@ -158,6 +160,7 @@ impl Plan {
             seed,
             rounding,
             observes: is_unseen || step <= FIRST_STEPS || step.is_multiple_of(OBSERVE_EVERY),
+            is_early: step <= FIRST_STEPS,
             reviews: is_unseen || step.is_multiple_of(review_interval),
         }
     }

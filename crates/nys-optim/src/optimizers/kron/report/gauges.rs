@@ -1,101 +1,121 @@
 //! A parameter's numbers in a report, from its state.
 
 use burn::tensor::Tensor;
-use nys_core::internal::products::long_sum;
-use nys_kernels::{Stored, widen, working_dtype};
+use nys_kernels::Stored;
 
+use super::norms::squared_norms;
 use crate::optimizers::kron::constants::TINY;
 use crate::optimizers::kron::plan::Role;
 use crate::optimizers::kron::stages::all::MatrixStages;
 use crate::optimizers::kron::stages::persistence::DECAY;
 use crate::optimizers::kron::state::NysKronState;
 
-/// What the last step did to one parameter.
-#[derive(Debug, Clone, Copy)]
+/// What the last step did to one parameter, or to several.
+#[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Gauges {
-    pub weights: usize,
-    /// For a matrix, the share of plain Adam, and the share of the update's squared norm that the sketch clipped.
-    pub shares: Option<[f64; 2]>,
-    /// The squared norms of the update and of the weights.
-    pub update_squared_norm: f64,
-    pub weights_squared_norm: f64,
+    /// The weights that took a matrix's step, and the sum of each of that step's figures over them.
+    matrix_weights: f64,
+    plain_share: f64,
+    clipped_share: f64,
+    persistence: f64,
+    update_squared_norm: f64,
+    weights_squared_norm: f64,
+}
+
+/// What the host must know besides a parameter's numbers, to turn them into its gauges.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Scales {
+    /// In each matrix of the stack.
+    weights: f64,
+    learning_rate: f64,
+    /// Turns the quotient of Adam's two sums into that of its means.
+    to_means: f64,
 }
 
 /// The matrices that [`Gauges::new`] needs the values of. `weights` is the parameter as a stack.
-pub(super) fn measure(state: &NysKronState, weights: Tensor<3>) -> Vec<Stored> {
-    let (working, rate) = (working_dtype(weights.dtype()), state.notes.learning_rate);
-    let squared_norm = |stack: Tensor<3>| Stored::from(long_sum(long_sum(stack.square(), 2), 1));
-    let of_weights = squared_norm(widen(weights, working));
+pub(super) fn measure(state: &NysKronState, weights: Tensor<3>) -> (Scales, Vec<Stored>) {
+    let [_, rows, columns] = weights.dims();
+    let scales = Scales {
+        weights: (rows * columns) as f64,
+        learning_rate: state.notes.learning_rate,
+        to_means: state.counts.second_moment.sqrt() / state.counts.momentum.unwrap_or(1.0).max(1.0),
+    };
+    let mut matrices = squared_norms(state, weights);
     if let Some(MatrixStages { persistence, spectral_clip, .. }) = state.stages.matrix.as_deref() {
-        let [x, s, p] =
-            [&spectral_clip.last_squared_norm, &persistence.last_share, &persistence.momentum_squared_norm]
-                .map(|number| widen(number.clone().into_tensor(), working));
-        // `|E + s P|` is at most `|X| + s |P|`, and the persistence has a running sum of `|P|^2`.
-        let of_update = ((x.sqrt() + s * (p * (1.0 - DECAY)).sqrt()) * rate).square();
-        return vec![
-            of_weights,
-            of_update.into(),
-            persistence.last_share.clone(),
-            spectral_clip.last_rescale.clone(),
-        ];
+        let of_clipping = [&spectral_clip.last_squared_norm, &spectral_clip.last_rescale];
+        let of_persistence =
+            [&persistence.last_share, &persistence.agreement, &persistence.momentum_squared_norm];
+        matrices.extend(of_clipping.into_iter().chain(of_persistence).cloned());
+    } else if state.role == Role::Table {
+        matrices.extend(state.stages.table.factor.clone());
     }
-
-    let stages = state.tensors(working);
-    let mean = stages.momentum.sum / state.counts.momentum.unwrap_or(1.0).max(1.0);
-    let second_moment = stages.adam.maximum.or(stages.adam.second_moment).unwrap_or_else(|| mean.ones_like());
-    let size = second_moment.sqrt() + state.notes.sum_epsilon.max(TINY);
-    let mut update = mean * (rate * state.counts.second_moment.sqrt()) / size;
-    if let (Role::Table, Some(factor)) = (state.role, stages.table.factor) {
-        update = update * factor;
-    }
-    vec![of_weights, squared_norm(update)]
+    (scales, matrices)
 }
 
 impl Gauges {
-    /// Those of a parameter that takes no steps. It has no part in a whole model's.
-    pub const FROZEN: Self =
-        Self { weights: 0, shares: None, update_squared_norm: 0.0, weights_squared_norm: 0.0 };
-
     /// From the `values` of what [`measure`] returned. Each has one number for each matrix of the stack.
-    pub fn new(weights: usize, values: &[Vec<f64>]) -> Self {
-        let mean = |values: &[f64], of: fn(f64) -> f64| {
-            values.iter().copied().map(of).sum::<f64>() / values.len() as f64
+    pub fn new(scales: Scales, values: &[Vec<f64>]) -> Self {
+        let of_matrix = |index: usize| {
+            let numbers: Vec<f64> =
+                values.iter().filter_map(|stack| stack.get(index).or(stack.first())).copied().collect();
+            Self::of_one_matrix(scales, &numbers)
         };
-        let shares = match values {
-            [_, _, plain, rescale] => {
-                Some([mean(plain, |share| share), mean(rescale, |rescale| 1.0 - rescale.max(1.0).powi(-2))])
+        Self::of_all((0..values.first().map_or(0, Vec::len)).map(of_matrix))
+    }
+
+    fn of_one_matrix(Scales { weights, learning_rate, to_means }: Scales, numbers: &[f64]) -> Self {
+        match *numbers {
+            [weights_squared_norm, x_squared_norm, rescale, share, agreement, p_squared_norms] => {
+                // `|E + s P|` is at most `|X| + s |P|`, and the persistence has a running sum of `|P|^2`.
+                let norm = x_squared_norm.sqrt() + share * (p_squared_norms * (1.0 - DECAY)).sqrt();
+                Self {
+                    matrix_weights: weights,
+                    plain_share: weights * share,
+                    clipped_share: weights * (1.0 - rescale.max(1.0).powi(-2)),
+                    persistence: weights * (agreement / (p_squared_norms + TINY)).clamp(-1.0, 1.0),
+                    update_squared_norm: (learning_rate * norm).powi(2),
+                    weights_squared_norm,
+                }
             }
-            _ => None,
-        };
-        Self {
-            weights,
-            shares,
-            weights_squared_norm: values[0].iter().sum(),
-            update_squared_norm: values[1].iter().sum(),
+            [weights_squared_norm, of_quotient, ref table_factor @ ..] => {
+                let factor = learning_rate * to_means * table_factor.first().unwrap_or(&1.0);
+                Self {
+                    update_squared_norm: of_quotient * factor * factor,
+                    weights_squared_norm,
+                    ..Self::default()
+                }
+            }
+            _ => Self::default(),
         }
     }
 
-    /// The gauges of a whole model. Each matrix's shares count by its number of weights.
-    pub fn of_all(all: &[Self]) -> Self {
-        let matrices = || all.iter().filter_map(|gauges| Some((gauges.weights as f64, gauges.shares?)));
-        let total: f64 = matrices().map(|(weights, _)| weights).sum();
-        let mean =
-            |index: usize| matrices().map(|(weights, shares)| weights * shares[index]).sum::<f64>() / total;
-        Self {
-            weights: all.iter().map(|gauges| gauges.weights).sum(),
-            shares: (total > 0.0).then(|| [mean(0), mean(1)]),
-            update_squared_norm: all.iter().map(|gauges| gauges.update_squared_norm).sum(),
-            weights_squared_norm: all.iter().map(|gauges| gauges.weights_squared_norm).sum(),
-        }
+    /// The gauges of several parameters together.
+    pub fn of_all(all: impl IntoIterator<Item = Self>) -> Self {
+        all.into_iter().fold(Self::default(), |sum, next| Self {
+            matrix_weights: sum.matrix_weights + next.matrix_weights,
+            plain_share: sum.plain_share + next.plain_share,
+            clipped_share: sum.clipped_share + next.clipped_share,
+            persistence: sum.persistence + next.persistence,
+            update_squared_norm: sum.update_squared_norm + next.update_squared_norm,
+            weights_squared_norm: sum.weights_squared_norm + next.weights_squared_norm,
+        })
+    }
+
+    fn mean_over_matrices(&self, sum: f64) -> Option<f64> {
+        (self.matrix_weights > 0.0).then(|| sum / self.matrix_weights)
     }
 
     /// With no matrix, all is Adam's.
     pub fn plain_share(&self) -> f64 {
-        self.shares.map_or(1.0, |[plain, _]| plain)
+        self.mean_over_matrices(self.plain_share).unwrap_or(1.0)
     }
 
     pub fn cut_share(&self) -> f64 {
-        self.shares.map_or(0.0, |[_, cut]| cut)
+        self.mean_over_matrices(self.clipped_share).unwrap_or(0.0)
+    }
+
+    pub fn persistence(&self) -> Option<f64> {
+        self.mean_over_matrices(self.persistence)
     }
 
     /// The update's norm over the weights', or `None` if they are zero or not finite.

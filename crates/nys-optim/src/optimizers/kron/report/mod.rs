@@ -3,6 +3,7 @@
 mod gauges;
 #[cfg(feature = "train")]
 pub(crate) mod metric;
+mod norms;
 #[cfg(feature = "train")]
 pub(super) mod watch;
 
@@ -91,6 +92,9 @@ pub struct StepFigures {
     pub plain_share: f64,
     /// The share of the update's squared norm that the sketch clipped from its largest singular values.
     pub cut_share: f64,
+    /// How much of the momentum comes back in the next gradient: 1 in a steady drift, 0 in noise, and less than 0 in a
+    /// swing. It is `None` for a parameter that takes Adam's step.
+    pub persistence: Option<f64>,
     /// The update's norm over the weights', without weight decay. A matrix's is an estimate, which errs on the
     /// high side. It is `None` for weights that are frozen, or all zero.
     pub update_size: Option<f64>,
@@ -121,7 +125,7 @@ impl NysKronReport {
             rows.into_iter().collect::<Result<_>>()?;
         let bytes = parameters.iter().map(|parameter| parameter.figures.state_bytes).sum();
         let ignored = parameters.iter().map(|parameter| parameter.figures.ignored_gradients).sum();
-        Ok(Self { parameters, total: StepFigures::new(Gauges::of_all(&gauges), bytes, ignored) })
+        Ok(Self { parameters, total: StepFigures::new(Gauges::of_all(gauges), bytes, ignored) })
     }
 }
 
@@ -159,12 +163,12 @@ fn row<const D: usize>(
 ) -> Result<(ParameterReport, Gauges)> {
     let shape = weights.dims().to_vec();
     let (state, stack) = (part.state(id, Some(&shape), &weights.device())?, Stack::of(&shape));
-    let measured = gauges::measure(&state, weights.reshape(stack.dims()));
+    let (scales, measured) = gauges::measure(&state, weights.reshape(stack.dims()));
     let values =
         Stored::read_all(&[&state.stages.screen.ignored].into_iter().chain(&measured).collect::<Vec<_>>())?;
-    let gauges = Gauges::new(shape.iter().product(), &values[1..]);
+    let gauges = Gauges::new(scales, &values[1..]);
     // A frozen parameter's state still tells of the last step that it took.
-    let gauges = if is_frozen { Gauges::FROZEN } else { gauges };
+    let gauges = if is_frozen { Gauges::default() } else { gauges };
     let stages = state.stages.matrix.as_ref();
     let report = ParameterReport {
         path,
@@ -191,7 +195,14 @@ impl StepFigures {
     fn new(gauges: Gauges, state_bytes: usize, ignored_gradients: u64) -> Self {
         let (plain_share, cut_share, update_size) =
             (gauges.plain_share(), gauges.cut_share(), gauges.update_size());
-        Self { plain_share, cut_share, update_size, state_bytes, ignored_gradients }
+        Self {
+            plain_share,
+            cut_share,
+            persistence: gauges.persistence(),
+            update_size,
+            state_bytes,
+            ignored_gradients,
+        }
     }
 
     /// A line of the table, which starts with `first`.

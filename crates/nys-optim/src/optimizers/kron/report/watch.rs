@@ -7,7 +7,7 @@ use burn::tensor::Tensor;
 use nys_core::Result;
 use nys_core::internal::threads::lock;
 
-use super::gauges::{self, Gauges};
+use super::gauges::{self, Gauges, Scales};
 use crate::optimizers::kron::mailbox::{Letter, Mailbox};
 use crate::optimizers::kron::shape::Stack;
 use crate::optimizers::kron::state::NysKronState;
@@ -25,7 +25,7 @@ pub struct Watch {
 struct Reading {
     /// The `ticket` of the state that it is of.
     owner: Weak<()>,
-    weights: usize,
+    scales: Scales,
     letter: Arc<Letter>,
 }
 
@@ -40,18 +40,19 @@ impl Watch {
             return;
         }
         let dims = Stack::of(&weights.dims()).dims();
-        let letter = self.mailbox.post(gauges::measure(state, weights.clone().inner().reshape(dims)));
+        let (scales, matrices) = gauges::measure(state, weights.clone().inner().reshape(dims));
+        let letter = self.mailbox.post(matrices);
         let owner = Arc::downgrade(&state.notes.ticket);
         let mut readings = lock(&self.readings);
         readings.retain(|reading| reading.owner.strong_count() > 0 && !reading.owner.ptr_eq(&owner));
-        readings.push(Reading { owner, weights: dims.iter().product(), letter });
+        readings.push(Reading { owner, scales, letter });
     }
 
     /// The whole model's gauges. It waits for the device only if some are new.
     pub(super) fn read(&self) -> Result<Gauges> {
         let readings = lock(&self.readings).clone();
         let read =
-            |reading: &Reading| Ok(Gauges::new(reading.weights, self.mailbox.collect(&reading.letter)?));
-        Ok(Gauges::of_all(&readings.iter().map(read).collect::<Result<Vec<_>>>()?))
+            |reading: &Reading| Ok(Gauges::new(reading.scales, self.mailbox.collect(&reading.letter)?));
+        Ok(Gauges::of_all(readings.iter().map(read).collect::<Result<Vec<_>>>()?))
     }
 }

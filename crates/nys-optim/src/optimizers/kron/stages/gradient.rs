@@ -24,6 +24,13 @@ impl<T> ScaledGradient<T> {
     }
 }
 
+/// `G`, and its coordinates in the basis `V`.
+pub struct ProjectedGradient<T> {
+    pub gradient: ScaledGradient<T>,
+    /// `G V` before the gradient's scale, `[k, S]`.
+    pub unscaled_coordinates: T,
+}
+
 pub fn number_or_one<T>(number: &Option<T>) -> Source<'_, T> {
     number.as_ref().map_or(Source::Number(1.0), Source::Of)
 }

@@ -10,7 +10,7 @@ use nys_kernels::{Lane, Machine, Output, Side, formula};
 use super::factored::{factor, long_scales, old_long_scales, short_scales};
 use super::field::Extent::{Long, One, Short, SubspaceRank};
 use super::field::{Field, state};
-use super::gradient::{Plain, Rotated, ScaledGradient, number_or_one};
+use super::gradient::{Plain, ProjectedGradient, Rotated, number_or_one};
 use super::momentum::{Momentum, Nesterov};
 use super::persistence;
 use crate::optimizers::kron::plan::Plan;
@@ -98,14 +98,13 @@ impl<T> RotatedAdam<T> {
         &mut self,
         machine: &impl Machine<Matrix = T>,
         plan: &Plan,
-        gradient: ScaledGradient<T>,
+        ProjectedGradient { gradient, unscaled_coordinates: unscaled_gv }: ProjectedGradient<T>,
         squared_norms: T,
         v: &T,
         momentum: &mut Momentum<T>,
     ) -> (Rotated<T>, Plain<T>, [T; 2]) {
         let (sides, nesterov) = (plan.sides, Nesterov::new(plan));
         let scale = || number_or_one(&gradient.scale);
-        let unscaled_gv = machine.project(&gradient.entries, v, sides.long);
         let plain_short = short_scales(machine, plan, &mut self.gradient_short, squared_norms, scale(), 1.0);
 
         let old_long = old_long_scales(machine, plan, &self.gradient_long, &plain_short);

@@ -82,8 +82,11 @@ fn measure<M: Machine>(machine: &M, plan: &Plan, entries: M::Matrix) -> Measured
         let squared_norm = machine.sum(Output::Total, [Of(&entries)], formula!(|[entry]| entry.square()));
         return Measured { entries, squared_norms: squared_norm.clone(), squared_norm };
     }
-    let squared_norms =
-        machine.sum(Output::Sums(plan.sides.short), [Of(&entries)], formula!(|[entry]| entry.square()));
-    let squared_norm = machine.sum(Output::Total, [Of(&squared_norms)], formula!(|[of_row]| of_row));
+    let [squared_norms, squared_norm] = machine.sweep(
+        [],
+        [Of(&entries)],
+        [Output::Sums(plan.sides.short), Output::Total],
+        formula!(|[], [entry]| ([], [entry.square(); 2])),
+    );
     Measured { entries, squared_norm, squared_norms }
 }

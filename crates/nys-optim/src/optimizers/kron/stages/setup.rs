@@ -7,7 +7,6 @@ use nys_kernels::{Lane, Machine, Output, formula};
 use super::all::{MatrixStages, Stages};
 use super::bursts::Bursts;
 use super::factored::{expand, factor};
-use super::gradient::ScaledGradient;
 use super::persistence::Persistence;
 use super::rotated_adam::RotatedAdam;
 use super::spectral_clip::SpectralClip;
@@ -85,10 +84,10 @@ impl<T: Clone> Summary<T> {
 
     /// The momentum stands in for the past gradients, scaled to their squared norm. After one step, that is exact.
     fn into_stages(self, machine: &impl Machine<Matrix = T>, plan: &Plan, momentum: &T) -> MatrixStages<T> {
-        let sample = ScaledGradient::unscaled(machine.map(
+        let sample = machine.map(
             [Of(momentum), Of(&self.total), Of(&self.momentum_squared_norm)],
             formula!(|[momentum, wanted, found]| momentum / (found + TINY).sqrt() * wanted.sqrt()),
-        ));
+        );
         let per_gradient = 1.0 / (plan.second_moment.count - 1.0).max(1.0);
         let subspace = Subspace::new(machine, plan, &sample, &self.total, per_gradient);
         let usual_squared_norm = machine.map([Take(self.total)], formula!(|[total]| total * per_gradient));
@@ -97,14 +96,7 @@ impl<T: Clone> Summary<T> {
             spikes: Spikes { usual_squared_norm },
             bursts: Bursts::new(machine),
             persistence: Persistence::new(machine),
-            rotated_adam: RotatedAdam::new(
-                machine,
-                plan,
-                self.factors,
-                sample.entries,
-                &subspace.basis,
-                doubt,
-            ),
+            rotated_adam: RotatedAdam::new(machine, plan, self.factors, sample, &subspace.basis, doubt),
             spectral_clip: SpectralClip::new(machine, plan),
             subspace,
         }

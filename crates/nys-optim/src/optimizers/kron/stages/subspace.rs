@@ -3,13 +3,17 @@
 //! ```text
 //! V, eigenvalues = QR(decay V diag(eigenvalues) + G'G V)
 //! ```
+//!
+//! The new `V` serves from the next step on, as in SOAP. So the iteration shares the step's `G V`, and on a GPU it
+//! runs beside the other stages, in their launches. In the first steps it serves at once. Their gradients are large, and
+//! what `V` missed of them would swell the residual's second moment for the rest of a short run.
 
 use nys_kernels::Source::{EachRow, Of, Take};
 use nys_kernels::{Lane, Machine, Output, formula};
 
 use super::field::Extent::{Long, One, SubspaceRank};
 use super::field::{Field, state};
-use super::gradient::ScaledGradient;
+use super::gradient::{ProjectedGradient, ScaledGradient};
 use super::random_basis::random_basis;
 use crate::optimizers::kron::constants::TINY;
 use crate::optimizers::kron::plan::Plan;
@@ -34,12 +38,12 @@ state! {
     }
 }
 
-impl<T> Subspace<T> {
+impl<T: Clone> Subspace<T> {
     /// The subspace of a `sample` with this `squared_norm`, which stands for `1 / per_gradient` gradients.
     pub fn new(
         machine: &impl Machine<Matrix = T>,
         plan: &Plan,
-        sample: &ScaledGradient<T>,
+        sample: &T,
         squared_norm: &T,
         per_gradient: f64,
     ) -> Self {
@@ -47,27 +51,66 @@ impl<T> Subspace<T> {
         let basis = random_basis(machine, plan.seed.child(0), [rank, plan.sides.long_length]);
         let mut subspace = Self { basis, eigenvalues: machine.zeros([1, rank]) };
         for _ in 0..FIRST_ITERATIONS {
-            subspace.iterate(machine, plan.sides, 0.0, sample, squared_norm);
+            let sample = subspace.project(machine, plan.sides, ScaledGradient::unscaled(sample.clone()));
+            subspace = subspace.iterate(machine, plan.sides, 0.0, &sample, squared_norm);
         }
         machine.update(&mut subspace.eigenvalues, [], formula!(|eigenvalue, []| eigenvalue * per_gradient));
         subspace
     }
 
-    /// One step of the iteration. Returns the old basis.
-    pub fn iterate(
+    /// Projects `gradient` on `V`. If the plan says so, also returns the next subspace, for [`advance`](Self::advance).
+    /// An early step advances at once.
+    pub fn observe(
         &mut self,
+        machine: &impl Machine<Matrix = T>,
+        plan: &Plan,
+        gradient: ScaledGradient<T>,
+        usual_squared_norm: &T,
+        change_basis: impl FnOnce(&T, &T),
+    ) -> (ProjectedGradient<T>, Option<Self>) {
+        let projected = self.project(machine, plan.sides, gradient);
+        let iterate =
+            || self.iterate(machine, plan.sides, plan.subspace_decay, &projected, usual_squared_norm);
+        let next = plan.observes.then(iterate);
+        if !plan.is_early {
+            return (projected, next);
+        }
+        self.advance(next, change_basis);
+        (self.project(machine, plan.sides, projected.gradient), None)
+    }
+
+    /// Becomes the `next` subspace, if there is one. `change_basis` gets the old basis and the new.
+    pub fn advance(&mut self, next: Option<Self>, change_basis: impl FnOnce(&T, &T)) {
+        if let Some(next) = next {
+            change_basis(&self.basis, &next.basis);
+            *self = next;
+        }
+    }
+
+    fn project(
+        &self,
+        machine: &impl Machine<Matrix = T>,
+        sides: Sides,
+        gradient: ScaledGradient<T>,
+    ) -> ProjectedGradient<T> {
+        let unscaled_coordinates = machine.project(&gradient.entries, &self.basis, sides.long);
+        ProjectedGradient { gradient, unscaled_coordinates }
+    }
+
+    /// The subspace after one step of the iteration.
+    fn iterate(
+        &self,
         machine: &impl Machine<Matrix = T>,
         sides: Sides,
         decay: f64,
-        gradient: &ScaledGradient<T>,
+        ProjectedGradient { gradient, unscaled_coordinates }: &ProjectedGradient<T>,
         usual_squared_norm: &T,
-    ) -> T {
-        // `G V`. The products are of the gradient's square, so they are kept in a unit in which theirs is finite.
+    ) -> Self {
+        // The products are of the gradient's square, so they are kept in a unit in which theirs is finite.
         let [per_short, _] = sides.reciprocals();
-        let unscaled = machine.project(&gradient.entries, &self.basis, sides.long);
         let [coordinates, unit] = machine.sweep(
             [],
-            [Take(unscaled), gradient.scale(), EachRow(&self.eigenvalues), Of(usual_squared_norm)],
+            [Of(unscaled_coordinates), gradient.scale(), EachRow(&self.eigenvalues), Of(usual_squared_norm)],
             [Output::Entries, Output::Total],
             formula!(|[], [unscaled, scale, eigenvalue, usual]| {
                 let coordinate = unscaled * scale;
@@ -102,8 +145,8 @@ impl<T> Subspace<T> {
                 ),
             );
         let [basis, lengths] = machine.orthonormalise(shifted);
-        self.eigenvalues =
+        let eigenvalues =
             machine.map([Take(lengths), Of(&unit)], formula!(|[length, unit]| (length * unit).flushed(TINY)));
-        std::mem::replace(&mut self.basis, basis)
+        Self { basis, eigenvalues }
     }
 }
