@@ -21,7 +21,7 @@ fn main() -> Result<(), nys_optim::Error> {
         AdamWConfig::new().init().with_group(ParamGroup::from_predicate("hidden.weight"), muon, None)
     };
 
-    let mut compare = Compare::new(0.01, 220).with_rival("Muon", muon).with_runs(40);
+    let mut compare = Compare::new(0.01, 220).with_rival("Muon", muon);
     if let Some(path) = std::env::args_os().nth(1) {
         compare = compare.with_store(path);
     }

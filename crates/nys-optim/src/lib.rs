@@ -14,7 +14,8 @@
 //! [`Compare`] finds out whether `NysKron` pays on your model, and [`NysKronReport`] shows what it does there.
 //!
 //! Features: `dataset` makes Burn's `DataLoader` a source of [`Batches`]; `train` adds that,
-//! `NysKronMetric`, and `NysLearner`, which runs `NysSgd` and `NysSvrg` under Burn's `Learner`.
+//! `NysKronMetric`, and `NysLearner`, which runs `NysSgd` and `NysSvrg` under Burn's `Learner`; `plot` draws a
+//! comparison as SVG.
 
 // The optimizers themselves.
 mod optimizers;
@@ -40,6 +41,10 @@ mod gradients;
 // What the comparison, the reports and the records share.
 mod parameters;
 mod table;
+// Line plots, which the command and the lab draw too. It is no part of the API.
+#[cfg(feature = "plot")]
+#[doc(hidden)]
+pub mod plot;
 // For the benchmark of the GPU's kernels. It is no part of the API.
 #[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
 #[doc(hidden)]
@@ -48,9 +53,15 @@ pub use nys_kernels::probe;
 #[cfg(feature = "train")]
 pub use average::averaged::Averaged;
 pub use average::weights::WeightAverage;
+pub use compare::Compare;
+pub use compare::answer::{Comparison, FoundRate, Rung, Shortfall, Standing};
+pub use compare::contender::OptimizerSettings;
+#[cfg(feature = "train")]
+pub use compare::metric::WatchedMetric;
+pub use compare::run::{CurvePoint, Run, TrainingResult, ValidationLoss};
 #[doc(hidden)]
 pub use compare::search;
-pub use compare::{Compare, Comparison, FoundRate, Run, Rung, Standing, ValidationLoss};
+pub use compare::trial::Trial;
 pub use gradients::non_finite_gradients;
 #[cfg(feature = "train")]
 pub use learner::{builder::NysLearner, model::NysModel};
@@ -59,9 +70,11 @@ pub use nys_core::{Curvature, DenseCurvature, Error, Result, Seed, Sketch, Sketc
 pub use optimizers::kron::config::NysKronConfig;
 pub use optimizers::kron::optimizer::NysKron;
 pub use optimizers::kron::record::loading::resume;
+pub use optimizers::kron::report::NysKronReport;
+pub use optimizers::kron::report::advice::Advice;
+pub use optimizers::kron::report::figures::{ParameterKind, ParameterReport, StepFigures};
 #[cfg(feature = "train")]
 pub use optimizers::kron::report::metric::NysKronMetric;
-pub use optimizers::kron::report::{NysKronReport, ParameterKind, ParameterReport, StepFigures};
 pub use optimizers::kron::state::{NysKronState, StepPath};
 pub use optimizers::newton_cg::{NysNewtonCg, NysNewtonCgConfig};
 pub use optimizers::preconditioner::{NysPreconditioner, NysPreconditionerConfig};

@@ -4,7 +4,7 @@ use burn::module::{Module, Param, ParamGroup};
 use burn::optim::{GradientsParams, ModuleOptimizer, SgdConfig};
 use burn::tensor::{DType, Tensor};
 use nys_core::internal::host::reads;
-use nys_optim::{NysKronReport, ParameterKind, StepPath, non_finite_gradients};
+use nys_optim::{Advice, NysKronReport, ParameterKind, StepPath, non_finite_gradients};
 
 use super::{LR, cast, config, kernels, random, rms, structured, updates};
 use crate::support::{assert_near, host, wide_device};
@@ -173,6 +173,66 @@ fn each_parameters_path_is_reported_and_a_fallback_is_logged_once() {
         assert_eq!(paths, [StepPath::TensorOperations, StepPath::TensorOperations, kernels()].map(Some));
         assert_eq!(report.to_string().matches("tensor operations").count(), 2);
     });
+}
+
+/// The report after 150 steps of regression on fresh batches, with the learning rate of each step.
+fn regression_report(learning_rate: impl Fn(usize) -> f64) -> NysKronReport {
+    let (mut weights, mut optim) = (Param::from_tensor(random(0, [24, 20]).autodiff()), config().init());
+    for step in 0..150 {
+        let inputs = random(100 + step, [32, 24]);
+        let errors =
+            inputs.clone().matmul(weights.val().inner() - random(1, [24, 20])) + random(500 + step, [32, 20]);
+        let mut grads = GradientsParams::new();
+        grads.register(weights.id, inputs.transpose().matmul(errors));
+        weights = optim.step(learning_rate(step), weights, grads);
+    }
+    NysKronReport::new(&optim, &weights).unwrap()
+}
+
+#[test]
+fn a_learning_rate_that_is_far_too_low_is_flagged_but_not_the_end_of_a_schedule() {
+    let low = regression_report(|_| 1e-3);
+    assert!(matches!(low.advice[..], [Advice::LowLearningRate { persistence: 0.9..=1.0 }]), "{low}");
+    assert!(low.to_string().contains("far too low"));
+    assert_eq!(regression_report(|_| 0.1).advice, []);
+    let decayed = regression_report(|step| if step < 10 { 0.01 } else { 1e-3 });
+    assert!(decayed.total.persistence > Some(0.9) && decayed.advice.is_empty(), "{decayed}");
+}
+
+#[test]
+fn a_layer_that_hardly_moves_and_a_model_of_tables_are_flagged() {
+    let advice = |model: Parts| {
+        let mut optim = config().init();
+        let model = (0..40).fold(model, |model, step| optim.step(LR, model.clone(), model.grads(step, 1.0)));
+        NysKronReport::new(&optim, &model).unwrap().advice
+    };
+    assert_eq!(advice(Parts::new()), []);
+    let huge = Param::from_tensor((random(2, [48, 40]) * 1e4).autodiff());
+    let found = advice(Parts { steady: huge, ..Parts::new() });
+    assert!(
+        matches!(&found[..], [Advice::HardlyMoves { path, share: ..0.01 }] if path == "steady"),
+        "{found:?}"
+    );
+
+    let mut optim = SgdConfig::new().init();
+    for name in ["noisy", "table", "bias"] {
+        optim = optim.with_group(ParamGroup::from_predicate(name), config().build().unwrap(), None);
+    }
+    let [_, model] = train(&mut optim, 40);
+    let share = f64::from(48 * 40 + 9) / f64::from(2 * 48 * 40 + 9);
+    assert_eq!(NysKronReport::new(&optim, &model).unwrap().advice, [Advice::MostlyAdam { share }]);
+}
+
+#[test]
+fn vectors_share_one_row() {
+    let mut model: Vec<_> = (0..5).map(|seed| Param::from_tensor(random(seed, [9]).autodiff())).collect();
+    let (mut optim, mut grads) = (config().init(), GradientsParams::new());
+    model.iter().for_each(|vector| grads.register(vector.id, vector.val().inner()));
+    model = optim.step(LR, model, grads);
+    let report = NysKronReport::new(&optim, &model).unwrap();
+    assert_eq!((report.parameters.len(), report.vectors), (5, report.total));
+    let first_words: Vec<String> = report.to_string().lines().take(3).map(|line| line[..11].into()).collect();
+    assert_eq!(first_words, ["parameter  ", "vectors (5)", "all        "]);
 }
 
 #[test]

@@ -70,6 +70,22 @@ impl Destination {
     }
 }
 
+/// Removes the temporary files that killed processes left while they wrote `path`. Nothing may be writing it now.
+pub fn remove_leftovers(path: &Path) {
+    let (Some(name), Ok(path)) = (path.file_name(), std::path::absolute(path)) else { return };
+    // `AtomicFile` adds the process's number and a count, as in `runs.json.4711-0.tmp`.
+    let is_leftover = |other: &str| {
+        let numbers =
+            other.strip_prefix(name.to_str()?)?.strip_prefix('.')?.strip_suffix(".tmp")?.split_once('-')?;
+        numbers.0.parse::<u32>().ok().and(numbers.1.parse::<u64>().ok())
+    };
+    for entry in path.parent().and_then(|folder| fs::read_dir(folder).ok()).into_iter().flatten().flatten() {
+        if entry.file_name().to_str().and_then(is_leftover).is_some() {
+            fs::remove_file(entry.path()).ok();
+        }
+    }
+}
+
 fn unwritten(error: burn_pack::Error) -> io::Error {
     io::Error::other(error.to_string())
 }

@@ -71,6 +71,12 @@ pub struct Args {
     /// In place of the race, run the library's `Compare` with its defaults, and print its answers
     #[arg(long, conflicts_with_all = ["time_only", "steps_only", "baselines_only"])]
     compare: bool,
+    /// Start that from the task's first learning rate times this
+    #[arg(long, requires = "compare", default_value_t = 1.0)]
+    start_at: f64,
+    /// Race AdamW against itself, in place of NysKron. The race and --compare should then find a tie
+    #[arg(long, conflicts_with_all = ["time_only", "steps_only", "baselines_only", "only", "averaging"])]
+    tie: bool,
     /// In place of the race, set one averaged run at a constant learning rate beside three runs that decay
     #[arg(long, conflicts_with_all = ["time_only", "steps_only", "baselines_only", "compare", "only"])]
     averaging: bool,
@@ -137,7 +143,12 @@ pub fn run(args: &Args) -> Result<()> {
                 averaged.extend(rows);
             }
         } else if args.compare {
-            print_line(format!("{task}: {}\n", search.compare()?))?;
+            print_line(format!("{task}: {}\n", search.compare(args.start_at, args.tie)?))?;
+        } else if args.tie {
+            let gain = Baselines::find(&search, false)?.gain_over_itself(&search)?;
+            print_line(format!(
+                "{task}: on its own ladder, AdamW takes {gain:.2} times its steps on NysKron's"
+            ))?;
         } else if args.time_only {
             let StepSeconds { adamw, kron, .. } = StepSeconds::find(&search, with_rivals)?;
             say!(

@@ -4,7 +4,7 @@ use anyhow::Result;
 use burn::tensor::Device;
 use nys_cli::train::take_turns;
 use nys_optim::search::{self, LOWEST_RUNG, SEEDS};
-use nys_optim::{Compare, Comparison};
+use nys_optim::{Compare, Comparison, NysKronReport};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -72,10 +72,10 @@ impl<'a> Search<'a> {
 
     /// Trains and evaluates, unless that was done before.
     pub fn losses(&self, trial: Trial) -> Result<Losses> {
-        self.results.remember(&self.keys.of("losses", &[trial]), || {
-            let trained = trial.run(&self.loaded, None, &self.device)?;
+        self.remember("losses", trial, |loaded, device| {
+            let trained = trial.run(loaded, None, device)?;
             let [validation, test] =
-                [&self.loaded.validation, &self.loaded.task.test].map(|samples| evaluate(&trained, samples, &self.device));
+                [&loaded.validation, &loaded.task.test].map(|samples| evaluate(&trained, samples, device));
             let losses = Losses { validation, test, seconds: trained.seconds() };
             let Trial { contender, steps, rate, seed, .. } = trial;
             say!(
@@ -100,13 +100,13 @@ impl<'a> Search<'a> {
 
     /// The test losses of one run, after each of `steps`.
     pub fn curve(&self, trial: Trial, steps: &[usize]) -> Result<Vec<f64>> {
-        self.results.remember(&self.keys.of(&format!("curve at {steps:?}"), &[trial]), || {
-            let (mut run, mut batches) = trial.start(&self.loaded, &self.device)?;
+        self.remember(&format!("curve at {steps:?}"), trial, |loaded, device| {
+            let (mut run, mut batches) = trial.start(loaded, device)?;
             let mut losses = Vec::new();
             for &step in steps {
                 let left = step.saturating_sub(run.done);
                 run = run.advance(batches.by_ref().take(left), |_, _| Ok(()))?;
-                losses.push(evaluate(&run, &self.loaded.task.test, &self.device));
+                losses.push(evaluate(&run, &loaded.task.test, device));
             }
             say!("{}, {trial:?}: test losses {losses:.4?}", name(&self.task));
             Ok(losses)
@@ -188,16 +188,26 @@ impl<'a> Search<'a> {
         search::steps_at(self.task.plan().steps, rung)
     }
 
-    /// What a user's `Compare` finds with its defaults, from the rate that searches start from.
-    pub fn compare(&self) -> Result<Comparison> {
-        let first = self.first_trial(Contender::NysKron);
+    /// What a user's `Compare` finds with its defaults, from the rate that searches start from times `start_at`. For a
+    /// `tie`, both sides train with AdamW.
+    pub fn compare(&self, start_at: f64, tie: bool) -> Result<Comparison> {
+        let first = self.first_trial(Contender::ADAMW[1]);
         let train = |optimizer, rate, steps, seed| {
-            let trained =
-                Trial { rate, steps, seed, ..first }.run(&self.loaded, Some(optimizer), &self.device)?;
+            let trained = Trial { rate, steps, seed, ..first }.run(
+                &self.loaded,
+                (!tie).then_some(optimizer),
+                &self.device,
+            )?;
             anyhow::Ok(evaluate(&trained, &self.loaded.validation, &self.device))
         };
         let progress = |run: &nys_optim::Run| say!("{}, {run}", name(&self.task));
-        Ok(Compare::new(first.rate, first.steps).with_progress(progress).run(train)?)
+        Ok(Compare::new(first.rate * start_at, first.steps).with_progress(progress).run(train)?)
+    }
+
+    /// What NysKron reports at the end of `trial`.
+    pub fn report(&self, trial: Trial) -> Result<NysKronReport> {
+        let trained = trial.run(&self.loaded, None, &self.device)?;
+        Ok(NysKronReport::new(&trained.stepper, &trained.model)?)
     }
 
     /// Seconds for a step of each trial. They take short turns, so that a changing load on the machine

@@ -45,6 +45,9 @@ pub struct SingleRun {
     /// Test the average of its weights
     #[arg(long, requires = "constant")]
     average: bool,
+    /// Print NysKron's report after its last step, in place of its losses
+    #[arg(long, requires = "only", conflicts_with = "average")]
+    report: bool,
 }
 
 impl SingleRun {
@@ -52,6 +55,10 @@ impl SingleRun {
     pub fn run(&self, search: &Search, contender: Contender) -> Result<String> {
         let trial = self.trial(search.first_trial(contender))?;
         let what = format!("{} at {} for {} steps", contender.name(), trial.rate, trial.steps);
+        if self.report {
+            let schedule = if self.constant { Schedule::Constant } else { trial.schedule };
+            return Ok(format!("{what}:\n{}", search.report(Trial { schedule, ..trial })?));
+        }
         if !self.constant {
             let Losses { validation, test, seconds } = search.losses(trial)?;
             return Ok(format!(

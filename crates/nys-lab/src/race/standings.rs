@@ -93,6 +93,16 @@ impl Baselines {
             rivals: if with_rivals { Some([rival(Contender::Muon)?, rival(Contender::Soap)?]) } else { None },
         })
     }
+
+    /// What the race would call NysKron's gain in steps, if that were AdamW under another name.
+    pub fn gain_over_itself(&self, search: &Search) -> Result<f64> {
+        Ok(self.gain(&search.ladder(self.tuned.trial, FIRST_RUNG, self.tuned.median)?))
+    }
+
+    /// AdamW's steps to the target, over those of `ladder`.
+    fn gain(&self, ladder: &Ladder) -> f64 {
+        self.ladder.steps.zip(ladder.steps).map_or(1.0 / NEVER, |(adamw, own)| adamw / own)
+    }
 }
 
 impl Steps {
@@ -113,7 +123,7 @@ impl Steps {
 
     /// AdamW's steps to the target, over those of `ladder`.
     pub fn gain(&self, ladder: &Ladder) -> f64 {
-        self.baselines.ladder.steps.zip(ladder.steps).map_or(1.0 / NEVER, |(adamw, own)| adamw / own)
+        self.baselines.gain(ladder)
     }
 
     /// NysKron with half of the task's steps, at its own best rate.

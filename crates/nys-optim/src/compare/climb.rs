@@ -1,127 +1,151 @@
-//! Each optimizer's way to AdamW's loss, and the order in which they spend the budget.
+//! The procedure that every optimizer goes through: a tuned learning rate and three seeds, at each length of run.
 
-use super::answer::{Rung, Standing};
-use super::runner::{Contender, Runner, Spent};
-use super::search::{FIRST_RUNG, LOWEST_RUNG, Ladder, steps_at};
+use super::answer::{Rung, Shortfall};
+use super::rates::{FLAT_SHARE, Known, Needed};
+use super::run::Run;
+use super::search::{LOWEST_RUNG, SEEDS, steps_at};
 
-/// One optimizer's runs of several lengths.
+/// The rungs of runs with a schedule: an eighth, a quarter, a half and all of a full run. The scan is on the first.
+const RUNGS: [i32; 4] = [6, 4, 2, 0];
+/// A learning rate at which only some seeds diverge is halved, at most this often.
+const MOST_HALVINGS: usize = 3;
+/// A model has learnt something if its loss fell by more than this many of the seeds' standard deviations.
+const LEAST_LEARNING: f64 = 2.0;
+
+/// What the user asked for.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Plan {
+    pub rate: f64,
+    pub steps: usize,
+    pub has_curves: bool,
+}
+
+/// How far one optimizer has come.
+#[derive(Debug, Default)]
 pub(super) struct Climb {
-    ladder: Ladder,
-    rungs: Vec<Rung>,
+    /// From the shortest on.
+    pub rungs: Vec<Rung>,
+    /// The best learning rate so far.
+    pub best_rate: Option<f64>,
+    pub untrained_loss: f64,
+    /// Whether two lengths gave the very same runs.
+    pub rounds_steps: bool,
+    pub needs: Option<Needed>,
+    pub shortfall: Option<Shortfall>,
 }
 
-/// Tunes each of `contenders`, of which the first is AdamW, and lets them climb in turns until all have finished
-/// or spent the budget. It returns the climbs of those that got as far as one rung.
-pub(super) fn climb_all(
-    runner: &mut Runner,
-    contenders: &[Contender],
-    rate: f64,
-    steps: usize,
-) -> Vec<Climb> {
-    let mut climbs: Vec<Climb> = Vec::new();
-    for contender in contenders {
-        let Ok(climb) = Climb::start(runner, contender, climbs.first(), rate, steps) else { break };
-        climbs.push(climb);
-        if !climbs[0].rungs[0].median.is_finite() {
-            return climbs;
+/// What the `runs` so far show of each optimizer, and the loss to reach. That is the lowest of the first optimizer.
+pub(super) fn climb_all(runs: &[Run], names: &[&str], plan: Plan) -> (Vec<Climb>, Option<f64>) {
+    let known = |index: usize| Known { runs, optimizer: names[index] };
+    let mut climbs: Vec<Climb> = (0..names.len()).map(|index| Climb::new(known(index), plan)).collect();
+    let target = climbs[0].lowest().filter(|_| climbs[0].needs.is_none()).map(|rung| rung.median);
+    let has_no_target = climbs[0].shortfall == Some(Shortfall::Failed);
+    for (index, climb) in climbs.iter_mut().enumerate() {
+        if let Some(target) = target.filter(|_| climb.shortfall.is_none() && !plan.has_curves) {
+            climb.needs = climb.refine(known(index), plan, target).err();
+            climb.shortfall = climb.needs.map(|_| Shortfall::Budget);
+        }
+        climb.needs.take_if(|_| has_no_target);
+        if !plan.has_curves {
+            climb.join_equal_rungs();
         }
     }
-    loop {
-        // AdamW's shorter runs matter only once another optimizer has reached its loss.
-        let first = usize::from(!is_contested(&climbs));
-        let turns = climbs.iter_mut().zip(contenders).skip(first).rev();
-        let moved = turns.map(|(climb, contender)| climb.advance(runner, contender, steps));
-        if moved.filter(|&moved| moved).count() == 0 {
-            return climbs;
-        }
+    (climbs, target)
+}
+
+/// Tunes the learning rate for full runs alone, and returns why that failed, if it did.
+pub(super) fn rate_for_full_runs(known: Known, plan: Plan) -> Result<Option<Shortfall>, Needed> {
+    let scan = known.scan(plan.rate, steps_at(plan.steps, RUNGS[0]))?;
+    if scan.shortfall.is_some() {
+        return Ok(scan.shortfall);
     }
-}
-
-fn is_contested(climbs: &[Climb]) -> bool {
-    climbs.iter().skip(1).any(|climb| climb.cost(|rung| rung.seconds).is_some())
-}
-
-/// Whether more runs would not change the answer.
-pub(super) fn are_finished(climbs: &[Climb]) -> bool {
-    let first = usize::from(!is_contested(climbs));
-    climbs.iter().skip(first).all(|climb| climb.ladder.next_rung().is_none())
+    Ok(known.tune(scan.best_rate, plan.steps)?.map_or(Some(Shortfall::RateAtLimit), |_| None))
 }
 
 impl Climb {
-    /// Tunes the rate, and measures the first rung. AdamW starts from `rate`, and the others from `adamw`'s best.
-    fn start(
-        runner: &mut Runner,
-        contender: &Contender,
-        adamw: Option<&Climb>,
-        rate: f64,
-        whole: usize,
-    ) -> Result<Self, Spent> {
-        let first = if adamw.is_some() { FIRST_RUNG } else { 0 };
-        let steps = steps_at(whole, first);
-        let rate = runner.tune(contender, adamw.map_or(rate, |adamw| adamw.first_rung().rate), steps)?;
-        let rung = runner.measure(contender, rate, steps)?;
-        let mut ladder = Ladder::new(adamw.map_or(rung, Climb::first_rung).median, first, 0..=LOWEST_RUNG);
-        ladder.push(rung.median);
-        Ok(Self { ladder, rungs: vec![rung] })
-    }
-
-    /// Measures the next rung, if there is one and the budget allows it. Returns whether it did.
-    fn advance(&mut self, runner: &mut Runner, contender: &Contender, whole: usize) -> bool {
-        let Some(next) = self.ladder.next_rung() else { return false };
-        let steps = steps_at(whole, next);
-        let Ok(rate) = runner.next_rate(contender, self.last_rung(), steps) else { return false };
-        let Ok(rung) = runner.measure(contender, rate, steps) else { return false };
-        self.ladder.push(rung.median);
-        self.rungs.push(rung);
-        true
-    }
-
-    pub fn first_rung(&self) -> Rung {
-        self.rungs[0]
-    }
-
-    fn last_rung(&self) -> Rung {
-        self.rungs[self.rungs.len() - 1]
-    }
-
-    fn cost(&self, of: impl Fn(&Rung) -> f64) -> Option<f64> {
-        self.ladder.cost(&self.rungs.iter().map(of).collect::<Vec<f64>>())
-    }
-
-    pub fn standing(&self, name: &str, adamw: &Climb) -> Standing {
-        let (seconds, adamw_seconds) = (self.cost(|rung| rung.seconds), adamw.cost(|rung| rung.seconds));
-        let steps = self.cost(|rung| rung.steps as f64);
-        let saved = seconds.zip(adamw_seconds).map(|(own, adamw)| 1.0 - own / adamw.max(f64::MIN_POSITIVE));
-        Standing {
-            optimizer: name.into(),
-            rate: Some(self.last_rung().rate)
-                .filter(|_| self.rungs.iter().any(|rung| rung.lowest.is_finite())),
-            steps: steps.map(|steps| steps.ceil() as usize),
-            seconds,
-            time_saved: saved,
-            exceeds_seeds: self.exceeds_seeds(adamw.first_rung(), saved),
-            rungs: self.rungs.clone(),
+    fn new(known: Known, plan: Plan) -> Self {
+        let mut climb = Self { best_rate: known.best().map(|run| run.rate), ..Self::default() };
+        match climb.ascend(known, plan) {
+            Ok(shortfall) => climb.shortfall = shortfall,
+            Err(needed) => (climb.needs, climb.shortfall) = (Some(needed), Some(Shortfall::Budget)),
         }
+        climb
     }
 
-    /// Whether the share of time `saved`, or lost, is more than other seeds could undo.
-    fn exceeds_seeds(&self, target: Rung, saved: Option<f64>) -> bool {
-        let last = self.last_rung();
-        let Some(saved) = saved.filter(|&saved| saved != 0.0) else {
-            let is_always_above = self.rungs.iter().all(|rung| rung.lowest > target.highest);
-            return saved.is_none() && last.steps == target.steps && is_always_above;
+    /// The first rung with the lowest median, if that is finite.
+    pub fn lowest(&self) -> Option<Rung> {
+        let finite = self.rungs.iter().copied().filter(|rung| rung.median.is_finite());
+        finite.min_by(|a, b| a.median.total_cmp(&b.median))
+    }
+
+    /// Measures each length. Returns why no verdict can rest on them, if none can.
+    fn ascend(&mut self, known: Known, plan: Plan) -> Result<Option<Shortfall>, Needed> {
+        let mut lengths = RUNGS.map(|rung| steps_at(plan.steps, rung)).to_vec();
+        lengths.dedup();
+        let scan = known.scan(plan.rate, lengths[0])?;
+        if scan.shortfall.is_some() {
+            return Ok(scan.shortfall);
+        }
+        self.untrained_loss = scan.untrained_loss;
+
+        let mut rate = scan.best_rate;
+        for steps in if plan.has_curves { vec![plan.steps] } else { lengths } {
+            let Some(tuned) = known.tune(rate, steps)? else {
+                let has_loss = known.all().any(|run| run.steps == steps && run.loss.is_some());
+                return Ok(Some(if has_loss { Shortfall::RateAtLimit } else { Shortfall::Failed }));
+            };
+            let runs = all_seeds(known, tuned, steps)?;
+            rate = runs[0].rate;
+            self.rungs.extend(if plan.has_curves { Rung::along(&runs) } else { vec![Rung::of(&runs)] });
+        }
+
+        let Some(lowest) = self.lowest() else { return Ok(Some(Shortfall::Failed)) };
+        let least_fall = (LEAST_LEARNING * lowest.deviation()).max(FLAT_SHARE * lowest.median.abs());
+        let is_flat = least_fall.is_finite() && scan.untrained_loss - lowest.median <= least_fall;
+        Ok(is_flat.then_some(Shortfall::FlatLoss))
+    }
+
+    /// Adds a rung halfway between the two that lie on either side of `target`, at the better of their learning rates.
+    /// If the first rung reaches it, the new one is half as long.
+    fn refine(&mut self, known: Known, plan: Plan, target: f64) -> Result<(), Needed> {
+        let Some(place) = self.rungs.iter().position(|rung| rung.median <= target) else { return Ok(()) };
+        let (longer, shorter) = (self.rungs[place], self.rungs[place.saturating_sub(1)]);
+        let steps = match place {
+            0 => steps_at(plan.steps, LOWEST_RUNG),
+            _ => (shorter.steps as f64 * longer.steps as f64).sqrt().round() as usize,
         };
-        let before = self.rungs[self.rungs.len().saturating_sub(2)];
-        if !self.ladder.has_crossed() || !before.median.max(last.median).is_finite() {
-            return self.rungs.iter().any(|rung| rung.highest < target.lowest);
+        if steps != shorter.steps && steps != longer.steps {
+            let is_shorters = known.loss(shorter.rate, steps)? < known.loss(longer.rate, steps)?;
+            let rate = if is_shorters { shorter.rate } else { longer.rate };
+            self.rungs.insert(place, Rung::of(&all_seeds(known, rate, steps)?));
         }
-        // Seeds move a loss by about half their range. The slope between the last two rungs makes a time of that.
-        let doubt = [target, before, last]
-            .map(|rung| (rung.highest - rung.lowest) / 2.0)
-            .into_iter()
-            .fold(0.0, f64::max);
-        let rungs_apart = doubt / (before.median - last.median).abs();
-        let time_ratio = (before.steps as f64 / last.steps as f64).ln().abs() * rungs_apart;
-        (1.0 - saved).ln().abs() > time_ratio
+        Ok(())
+    }
+
+    /// A function that rounds its steps up, as to whole epochs, makes one run of several lengths. Only the longest of
+    /// those is true.
+    fn join_equal_rungs(&mut self) {
+        let losses = |rung: &Rung| [rung.rate, rung.lowest, rung.median, rung.highest];
+        let count = self.rungs.len();
+        self.rungs.dedup_by(|longer, shorter| {
+            let is_equal = losses(longer) == losses(shorter) && longer.median.is_finite();
+            if is_equal {
+                *shorter = Rung { seconds: shorter.seconds.min(longer.seconds), ..*longer };
+            }
+            is_equal
+        });
+        self.rounds_steps = self.rungs.len() < count;
+    }
+}
+
+/// The runs of all seeds at `rate`, or at a lower one if only some of them diverge.
+fn all_seeds(known: Known<'_>, mut rate: f64, steps: usize) -> Result<Vec<&Run>, Needed> {
+    let mut halvings = 0;
+    loop {
+        let runs = (0..SEEDS).map(|seed| known.run(rate, steps, seed)).collect::<Result<Vec<_>, _>>()?;
+        if runs.iter().all(|run| run.loss.is_some()) || halvings == MOST_HALVINGS {
+            return Ok(runs);
+        }
+        (rate, halvings) = (rate / 2.0, halvings + 1);
     }
 }

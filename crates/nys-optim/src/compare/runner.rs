@@ -1,25 +1,14 @@
 //! Making runs within a budget, and each only once.
 
-use std::time::Instant;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use burn::optim::ModuleOptimizer;
-use serde_json::Value;
+use nys_core::internal::threads::lock;
 
-use super::answer::Rung;
+use super::contender::Contender;
+use super::rates::{Known, Needed};
 use super::run::Run;
-use super::search::{SEEDS, tune_rate};
 use super::store::Store;
-
-/// An optimizer in a comparison.
-pub(super) struct Contender<'a> {
-    pub name: String,
-    /// Its config, or null for a rival.
-    pub settings: Value,
-    pub init: Box<dyn Fn() -> ModuleOptimizer + 'a>,
-}
-
-/// The budget does not allow the next run.
-pub(super) struct Spent;
+use super::trial::Trial;
 
 /// What new runs may cost in all.
 #[derive(Debug, Clone, Copy)]
@@ -28,10 +17,12 @@ pub(super) struct Budget {
     pub seconds: f64,
 }
 
-type Train<'a> = dyn FnMut(ModuleOptimizer, f64, usize, u64) -> Result<f64, String> + 'a;
+/// Returns a run's loss, or why it failed.
+pub(super) type Train<'a> = dyn FnMut(&Trial) -> Result<f64, String> + 'a;
 
 pub(super) struct Runner<'a> {
     pub train: Box<Train<'a>>,
+    pub has_curves: bool,
     pub progress: Box<dyn FnMut(&Run) + 'a>,
     pub store: Option<Store>,
     pub budget: Budget,
@@ -53,95 +44,92 @@ pub(super) struct Log {
 }
 
 impl Runner<'_> {
-    /// The best rate for runs of `steps`, on the first seed.
-    pub fn tune(&mut self, contender: &Contender, rate: f64, steps: usize) -> Result<f64, Spent> {
-        tune_rate(rate, |rate| Ok(self.run(contender, rate, steps, 0)?.score()))
-    }
-
-    /// The rate for runs of `steps`, after those of the `last` rung. A longer run that ends higher has overfitted or
-    /// lost its way, so half the rate is tried for it.
-    pub fn next_rate(&mut self, contender: &Contender, last: Rung, steps: usize) -> Result<f64, Spent> {
-        if steps <= last.steps {
-            return Ok(last.rate);
-        }
-        let mut loss = |rate, steps| Ok(self.run(contender, rate, steps, 0)?.score());
-        let (shorter, longer) = (loss(last.rate, last.steps)?, loss(last.rate, steps)?);
-        let half_helps = longer > shorter && loss(last.rate / 2.0, steps)? < longer;
-        Ok(if half_helps { last.rate / 2.0 } else { last.rate })
-    }
-
-    /// Runs every seed, or none if the budget would not last.
-    pub fn measure(&mut self, contender: &Contender, rate: f64, steps: usize) -> Result<Rung, Spent> {
-        let missing = (0..SEEDS).filter(|&seed| self.known(contender, rate, steps, seed).is_none()).count();
-        self.check_budget(missing as f64 * steps as f64)?;
-        let runs = (0..SEEDS).map(|seed| self.run(contender, rate, steps, seed));
-        Ok(Rung::of(&runs.collect::<Result<Vec<Run>, Spent>>()?))
-    }
-
-    fn known(&self, contender: &Contender, rate: f64, steps: usize, seed: u64) -> Option<Run> {
-        let stored = self.store.iter().flat_map(|store| store.runs_with(&contender.settings));
-        let is_it = |run: &&Run| {
-            run.optimizer == contender.name && (run.rate, run.steps, run.seed) == (rate, steps, seed)
-        };
-        self.log.runs.iter().chain(stored).find(is_it).cloned()
-    }
-
-    fn run(&mut self, contender: &Contender, rate: f64, steps: usize, seed: u64) -> Result<Run, Spent> {
-        let run = match self.known(contender, rate, steps, seed) {
-            Some(run) if self.log.runs.contains(&run) => return Ok(run),
-            Some(run) => {
+    /// Makes the runs that each of `contenders` `needs`, given those so far, until none needs any or the budget is spent.
+    ///
+    /// The next run is always for the one that has had the fewest steps. So all get an even share of the budget, and a
+    /// change in the machine's load weighs on all alike.
+    pub fn serve(&mut self, contenders: &[Contender], needs: impl Fn(&[Run]) -> Vec<Option<Needed>>) {
+        loop {
+            let needy = contenders.iter().zip(needs(&self.log.runs));
+            let waiting: Vec<(&Contender, Needed)> =
+                needy.filter_map(|(contender, needed)| Some((contender, needed?))).collect();
+            if let Some(run) = waiting.iter().find_map(|&(contender, needed)| self.stored(contender, needed))
+            {
                 self.log.stored_runs += 1;
-                run
+                self.note(run);
+                continue;
             }
-            None => self.run_anew(contender, rate, steps, seed)?,
-        };
-        (self.progress)(&run);
-        self.log.runs.push(run.clone());
-        Ok(run)
+            let steps_had = |optimizer: &str| {
+                Known { runs: &self.log.runs, optimizer }.all().map(Run::steps_taken).sum::<usize>()
+            };
+            let next = waiting
+                .into_iter()
+                .min_by_key(|(contender, _)| (steps_had(&contender.name), &contender.name));
+            let Some((contender, needed)) = next.filter(|(_, needed)| self.can_afford(needed.steps)) else {
+                return;
+            };
+            let run = self.run_anew(contender, needed);
+            self.note(run);
+        }
     }
 
-    fn run_anew(&mut self, contender: &Contender, rate: f64, steps: usize, seed: u64) -> Result<Run, Spent> {
-        self.check_budget(steps as f64)?;
-        let start = Instant::now();
-        let outcome = (self.train)((contender.init)(), rate, steps, seed);
-        let seconds = start.elapsed().as_secs_f64();
-        self.log.new_steps += steps as f64;
-        self.log.new_seconds += seconds;
+    fn stored(&self, contender: &Contender, Needed { rate, steps, seed }: Needed) -> Option<Run> {
+        let is_it = |run: &Run| {
+            let key = (&run.optimizer, run.rate, run.steps, run.seed, run.curve.is_some());
+            key == (&contender.name, rate, steps, seed, self.has_curves)
+        };
+        self.store.as_ref()?.find(&contender.settings, is_it).cloned()
+    }
 
-        let loss = outcome.as_ref().ok().copied().filter(|loss| loss.abs() < f64::MAX);
+    fn note(&mut self, run: Run) {
+        let share = (self.log.new_steps / self.budget.steps).max(self.log.new_seconds / self.budget.seconds);
+        let with_progress = Run { budget_spent: Some(share), ..run.clone() };
+        log::info!("{with_progress}");
+        (self.progress)(&with_progress);
+        self.log.runs.push(run);
+    }
+
+    fn run_anew(&mut self, contender: &Contender, Needed { rate, steps, seed }: Needed) -> Run {
+        let trial = Trial::new(contender, rate, steps, seed);
+        let outcome = catch_unwind(AssertUnwindSafe(|| (self.train)(&trial))).unwrap_or_else(|panic| {
+            let message =
+                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+            Err(format!("it panicked: {}", message.unwrap_or("no message")))
+        });
+        let seconds = trial.recorder.start.elapsed().as_secs_f64();
+        let curve = std::mem::take(&mut *lock(&trial.recorder.curve));
         let run = Run {
             optimizer: contender.name.clone(),
             rate,
             steps,
             seed,
-            loss,
+            loss: outcome.as_ref().ok().copied().filter(|loss| loss.abs() < f64::MAX),
             failure: outcome.err(),
             seconds,
+            curve: self.has_curves.then_some(curve.points),
+            counts_epochs: curve.counts_epochs,
+            budget_spent: None,
         };
+        self.log.new_steps += run.steps_taken() as f64;
+        self.log.new_seconds += seconds;
         // A failure may pass, as a full disk does. So the next comparison tries that run again.
         if let (Some(store), None) = (&mut self.store, &run.failure) {
             self.log.store_failure =
                 store.add(&contender.settings, &run).err().map(|error| error.to_string());
         }
-        Ok(run)
+        run
     }
 
-    /// Succeeds if that many more `steps` fit the budget, at the pace of the runs so far.
-    fn check_budget(&self, steps: f64) -> Result<(), Spent> {
-        let finished = || self.log.runs.iter().filter(|run| run.loss.is_some());
-        let past_steps: f64 = finished().map(|run| run.steps as f64).sum();
-        let pace = finished().map(|run| run.seconds).sum::<f64>() / past_steps.max(1.0);
-        let fits = self.log.new_steps + steps <= self.budget.steps
-            && self.log.new_seconds + steps * pace <= self.budget.seconds;
-        if fits || steps == 0.0 { Ok(()) } else { Err(Spent) }
-    }
-}
-
-impl Log {
-    /// The run with the lowest loss among those of the first seed that `optimizer` made with `steps`.
-    pub fn best_run(&self, optimizer: &str, steps: usize) -> Option<&Run> {
-        let is_wanted = |run: &&Run| run.optimizer == optimizer && (run.steps, run.seed) == (steps, 0);
-        let finished = self.runs.iter().filter(is_wanted).filter(|run| run.loss.is_some());
-        finished.min_by(|a, b| a.score().total_cmp(&b.score()))
+    /// Whether that many more `steps` fit the budget, at the pace of the runs so far.
+    fn can_afford(&self, steps: usize) -> bool {
+        let pace = |counts: fn(&&Run) -> bool| {
+            let runs = || self.log.runs.iter().filter(counts);
+            runs().map(|run| run.seconds).sum::<f64>()
+                / runs().map(Run::steps_taken).sum::<usize>().max(1) as f64
+        };
+        // A run without a loss may have stopped early, or not.
+        let pace = pace(|_| true).max(pace(|run| run.loss.is_some()));
+        self.log.new_steps + steps as f64 <= self.budget.steps
+            && self.log.new_seconds + steps as f64 * pace <= self.budget.seconds
     }
 }

@@ -1,4 +1,4 @@
-//! The two searches of a comparison: for a rate, and for the steps that reach a loss. `nys-lab race` makes them too.
+//! The searches of `nys-lab race`: for a learning rate, and for the steps that reach a loss. `Compare` shares the first.
 
 use std::ops::RangeInclusive;
 
@@ -8,7 +8,7 @@ const MOST_DOUBLINGS: usize = 10;
 const RUNG: f64 = std::f64::consts::FRAC_1_SQRT_2;
 /// The ladder ends at a 16th of the whole run.
 pub const LOWEST_RUNG: i32 = 8;
-/// All optimizers but AdamW start on this rung: half of the whole run.
+/// In the race, all optimizers but AdamW start on this rung: half of the whole run.
 pub const FIRST_RUNG: i32 = 2;
 /// The seeds that a loss is the median of.
 pub const SEEDS: u64 = 3;
@@ -22,20 +22,15 @@ pub fn steps_at(whole: usize, rung: i32) -> usize {
 /// A run that diverges has a loss of `f64::MAX` or more.
 pub fn tune_rate<E>(mut rate: f64, mut loss: impl FnMut(f64) -> Result<f64, E>) -> Result<f64, E> {
     for _ in 0..MOST_DOUBLINGS {
-        let mut best = (rate, loss(rate)?);
-        // Where a rate diverges, a higher one is not worth a run.
-        let has_diverged = best.1 >= f64::MAX;
-        let others: &[f64] = if has_diverged { &[rate / 2.0] } else { &[rate / 2.0, rate * 2.0] };
-        for &other in others {
-            let found = loss(other)?;
-            if found < best.1 || has_diverged {
-                best = (other, found);
-            }
-        }
-        if best.0 == rate {
+        let own = loss(rate)?;
+        // Where a learning rate diverges, a higher one is not worth a run.
+        if own >= f64::MAX || loss(rate / 2.0)? < own {
+            rate /= 2.0;
+        } else if loss(rate * 2.0)? < own {
+            rate *= 2.0;
+        } else {
             break;
         }
-        rate = best.0;
     }
     Ok(rate)
 }

@@ -72,8 +72,8 @@ fn a_low_constant_learning_rate_is_not_behind_adamws() {
 
 #[test]
 fn first_gradients_of_zero_do_what_tiny_ones_do() {
-    let loss_after = |first_scale: f64| {
-        let ((model, mut data), mut step) = (Regression::with_model(0), 0);
+    let loss_after = |first_scale: f64, seed| {
+        let ((model, mut data), mut step) = (Regression::with_model(seed), 0);
         let model = train(model, optimizer!(Contender::Kron), 0.01, 250, |model| {
             step += 1;
             data.loss(model) * if step <= 40 { first_scale } else { 1.0 }
@@ -81,7 +81,8 @@ fn first_gradients_of_zero_do_what_tiny_ones_do() {
         let (inputs, targets) = data.batch(1024);
         number(squared_error(model.forward(inputs), targets))
     };
-    assert_near(&[loss_after(0.0)], &[loss_after(1e-20)], 0.05, "the loss");
+    let mean = |first_scale| (0..5).map(|seed| loss_after(first_scale, seed)).sum::<f64>() / 5.0;
+    assert_near(&[mean(0.0)], &[mean(1e-20)], 0.05, "the loss");
 }
 
 /// The inputs have rank 3. So in the other directions a gradient holds only its own rounding.

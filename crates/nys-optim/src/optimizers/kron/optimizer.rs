@@ -130,6 +130,7 @@ impl NysKron {
         let stepped = nys_kernels::run(plan, operands, &self.scratch);
         (state.stages, state.counts) = (stepped.state, plan.counts());
         (state.notes.learning_rate, state.notes.sum_epsilon) = (plan.learning_rate, plan.sum_epsilon);
+        state.notes.highest_learning_rate = state.notes.highest_learning_rate.max(plan.learning_rate);
         state.notes.weight_decay = Some(self.config.weight_decay);
         state.notes.path = Some(StepPath::of(stepped.path));
 

@@ -30,6 +30,8 @@ pub(super) struct Notes {
     /// Those of the last step's plan.
     pub learning_rate: f64,
     pub sum_epsilon: f64,
+    /// That of all steps so far. Formats 1 to 4 do not say.
+    pub highest_learning_rate: f64,
     /// That of the last step, by which a record shows its groups.
     pub weight_decay: Option<f64>,
     /// What ran the last step.

@@ -58,6 +58,7 @@ impl NysKronState {
         let role = [Role::Plain, Role::Table, Role::Matrix].into_iter().find(|&role| role as u64 == number);
         let stages = read_stages(fields)?;
         let notes = Notes {
+            highest_learning_rate: fields.optional_number("highest_rate")?.unwrap_or_default(),
             learning_rate: fields.optional_number("last_rate")?.unwrap_or_default(),
             sum_epsilon: fields.optional_number("last_root_floor")?.unwrap_or_default(),
             path: fields.count("last_path").ok().and_then(|index| StepPath::ALL.get(index as usize).copied()),
@@ -150,6 +151,7 @@ impl RecordState for NysKronState {
             out.push_scalar(prefix, "momentum_count", Scalar::from(count));
         }
         out.push_scalar(prefix, "last_rate", Scalar::from(self.notes.learning_rate));
+        out.push_scalar(prefix, "highest_rate", Scalar::from(self.notes.highest_learning_rate));
         out.push_scalar(prefix, "last_root_floor", Scalar::from(self.notes.sum_epsilon));
         out.push_scalar(prefix, "reported", Scalar::UInt(self.notes.ignored));
         out.push_scalar(prefix, "holds_means", Scalar::UInt(self.notes.holds_means.into()));

@@ -45,7 +45,12 @@ impl NysKronMetric {
         Self::new("Plain Adam Share", optimizer, Figure::Gauge(Gauges::plain_share))
     }
 
-    /// "Cut Share": the share of that update's squared norm that the sketch cuts.
+    /// "Persistence": how much of the matrices' momentum comes back in the next gradient.
+    pub fn persistence(optimizer: &NysKron) -> Self {
+        Self::new("Persistence", optimizer, Figure::Gauge(|gauges| gauges.persistence().unwrap_or_default()))
+    }
+
+    /// "Cut Share": the share of the matrices' update, by its squared norm, that spectral clipping removes.
     pub fn cut_share(optimizer: &NysKron) -> Self {
         Self::new("Cut Share", optimizer, Figure::Gauge(Gauges::cut_share))
     }

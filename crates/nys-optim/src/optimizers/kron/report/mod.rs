@@ -1,13 +1,14 @@
 //! Showing what NysKron does with each parameter.
 
+pub(crate) mod advice;
+pub(crate) mod figures;
 mod gauges;
 #[cfg(feature = "train")]
 pub(crate) mod metric;
 mod norms;
+mod text;
 #[cfg(feature = "train")]
 pub(super) mod watch;
-
-use std::fmt;
 
 use burn::module::{Module, Param};
 use burn::optim::ModuleOptimizer;
@@ -19,13 +20,13 @@ use serde::Serialize;
 use super::plan::Role;
 use super::record::contents::{Contents, Part};
 use super::shape::Stack;
-use super::state::StepPath;
 use crate::burnpack::{open, unusable};
 use crate::parameters::{Visit, visit};
-use crate::table::{percent, rounded, write_table};
+use advice::Advice;
+use figures::{ParameterKind, ParameterReport, StepFigures};
 use gauges::Gauges;
 
-/// What [`NysKron`](crate::NysKron)'s last step did to each parameter. It prints as a table.
+/// What [`NysKron`](crate::NysKron)'s last step did to each parameter. It prints as a table, and advice.
 ///
 /// ```
 /// # use burn::{nn::LinearConfig, optim::GradientsParams, tensor::{Device, Tensor}};
@@ -44,64 +45,12 @@ use gauges::Gauges;
 pub struct NysKronReport {
     /// Each parameter that NysKron has stepped, in the model's order.
     pub parameters: Vec<ParameterReport>,
-    /// The whole model. Its two shares are means over the matrices, by their numbers of weights.
+    /// The whole model. Its two shares and its persistence are means over the matrices, by their numbers of weights.
     pub total: StepFigures,
-}
-
-/// One parameter in a [`NysKronReport`].
-#[derive(Debug, Clone, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct ParameterReport {
-    /// Where it is in the model, such as `layers.0.weight`.
-    pub path: String,
-    /// Its shape.
-    pub shape: Vec<usize>,
-    /// Which update it gets.
-    pub kind: ParameterKind,
-    /// The number of top eigenvectors that it tracks, if its last step was a matrix's.
-    pub tracked_rank: Option<usize>,
-    /// The rank of that step's sketch.
-    pub sketch_rank: Option<usize>,
-    /// What ran its last step. It is `None` if that was before an upgrade, or another optimizer's.
-    pub runs_on: Option<StepPath>,
-    /// The steps that it has taken.
-    pub steps: u64,
-    /// Its figures.
-    #[serde(flatten)]
-    pub figures: StepFigures,
-}
-
-/// Which update a parameter gets. All take Adam's in their first step.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum ParameterKind {
-    /// Adam in the gradients' top eigenvectors, with spectral clipping.
-    Matrix,
-    /// Adam's, as gradients touch few of its rows.
-    Table,
-    /// Adam's.
-    Vector,
-}
-
-/// The figures of a parameter, or of a model, in a [`NysKronReport`].
-#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
-#[non_exhaustive]
-pub struct StepFigures {
-    /// How much of plain Adam's update was added, from 0 to 1. It rises as gradients keep their direction.
-    pub plain_share: f64,
-    /// The share of the update's squared norm that the sketch clipped from its largest singular values.
-    pub cut_share: f64,
-    /// How much of the momentum comes back in the next gradient: 1 in a steady drift, 0 in noise, and less than 0 in a
-    /// swing. It is `None` for a parameter that takes Adam's step.
-    pub persistence: Option<f64>,
-    /// The update's norm over the weights', without weight decay. A matrix's is an estimate, which errs on the
-    /// high side. It is `None` for weights that are frozen, or all zero.
-    pub update_size: Option<f64>,
-    /// The bytes of state.
-    pub state_bytes: usize,
-    /// The gradients that were ignored as not finite, over the whole run.
-    pub ignored_gradients: u64,
+    /// All vectors together.
+    pub vectors: StepFigures,
+    /// What the figures suggest that you look into.
+    pub advice: Vec<Advice>,
 }
 
 impl NysKronReport {
@@ -121,11 +70,11 @@ impl NysKronReport {
         if let Some(id) = contents.0.keys().next() {
             return Err(unusable(format!("it is for another model, with a parameter {id}")));
         }
-        let (parameters, gauges): (Vec<ParameterReport>, Vec<Gauges>) =
-            rows.into_iter().collect::<Result<_>>()?;
-        let bytes = parameters.iter().map(|parameter| parameter.figures.state_bytes).sum();
-        let ignored = parameters.iter().map(|parameter| parameter.figures.ignored_gradients).sum();
-        Ok(Self { parameters, total: StepFigures::new(Gauges::of_all(gauges), bytes, ignored) })
+        let rows = rows.into_iter().collect::<Result<Vec<_>>>()?;
+        let total = StepFigures::of_all(rows.iter());
+        let vectors = StepFigures::of_all(rows.iter().filter(|(row, _)| row.kind == ParameterKind::Vector));
+        let parameters: Vec<ParameterReport> = rows.into_iter().map(|(row, _)| row).collect();
+        Ok(Self { advice: advice::advise(&parameters, total), parameters, total, vectors })
     }
 }
 
@@ -170,6 +119,7 @@ fn row<const D: usize>(
     // A frozen parameter's state still tells of the last step that it took.
     let gauges = if is_frozen { Gauges::default() } else { gauges };
     let stages = state.stages.matrix.as_ref();
+    let highest_learning_rate = state.notes.highest_learning_rate.max(state.notes.learning_rate);
     let report = ParameterReport {
         path,
         shape,
@@ -182,6 +132,7 @@ fn row<const D: usize>(
         sketch_rank: stages.map(|stages| stages.spectral_clip.test_vectors.dims()[1]),
         runs_on: state.notes.path,
         steps: state.counts.steps,
+        learning_rate_share: state.notes.learning_rate / highest_learning_rate.max(f64::MIN_POSITIVE),
         figures: StepFigures::new(
             gauges,
             part.bytes(),
@@ -189,69 +140,4 @@ fn row<const D: usize>(
         ),
     };
     Ok((report, gauges))
-}
-
-impl StepFigures {
-    fn new(gauges: Gauges, state_bytes: usize, ignored_gradients: u64) -> Self {
-        let (plain_share, cut_share, update_size) =
-            (gauges.plain_share(), gauges.cut_share(), gauges.update_size());
-        Self {
-            plain_share,
-            cut_share,
-            persistence: gauges.persistence(),
-            update_size,
-            state_bytes,
-            ignored_gradients,
-        }
-    }
-
-    /// A line of the table, which starts with `first`.
-    fn line(&self, first: [String; 5]) -> [String; 10] {
-        let [path, shape, kind, runs_on, ranks] = first;
-        let size = self.update_size.map_or_else(|| "-".into(), |size| rounded(size, 2));
-        let (bytes, ignored) = (self.state_bytes.to_string(), self.ignored_gradients.to_string());
-        [
-            path,
-            shape,
-            kind,
-            runs_on,
-            ranks,
-            percent(self.plain_share),
-            percent(self.cut_share),
-            size,
-            bytes,
-            ignored,
-        ]
-    }
-}
-
-impl fmt::Display for NysKronReport {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let line = |parameter: &ParameterReport| {
-            let shape: Vec<String> = parameter.shape.iter().map(usize::to_string).collect();
-            let ranks = parameter.tracked_rank.zip(parameter.sketch_rank);
-            let ranks = ranks.map_or_else(|| "-".into(), |(tracked, sketch)| format!("{tracked}, {sketch}"));
-            let kind = format!("{:?}", parameter.kind).to_lowercase();
-            let runs_on = parameter.runs_on.map_or("-", |path| match path {
-                StepPath::CpuKernels => "CPU kernels",
-                StepPath::GpuKernels => "GPU kernels",
-                StepPath::TensorOperations => "tensor operations",
-            });
-            parameter.figures.line([parameter.path.clone(), shape.join(" x "), kind, runs_on.into(), ranks])
-        };
-        let total = self.total.line(["all", "", "", "", ""].map(String::from));
-        let header = [
-            "parameter",
-            "shape",
-            "kind",
-            "runs on",
-            "ranks",
-            "plain Adam",
-            "cut",
-            "update/weights",
-            "bytes",
-            "ignored",
-        ];
-        write_table(f, header, self.parameters.iter().map(line).chain([total]))
-    }
 }
