@@ -11,6 +11,7 @@ mod capture;
 mod compare;
 mod conformance;
 mod curvature;
+mod downloads;
 mod everyday;
 mod guide;
 mod kernels;

@@ -4,16 +4,34 @@
 #![deny(clippy::print_stderr, clippy::print_stdout)]
 
 pub mod backend;
-pub mod data;
-pub mod fit;
+mod idx;
+mod linear;
 mod memory;
-pub mod networks;
-pub mod output;
-pub mod paths;
-pub mod pictures;
-pub mod plot;
+mod network;
+mod options;
 pub mod predict;
-pub mod train;
+
+pub use linear::fit;
+pub use network::train;
+
+// Only `nys-lab` needs the modules below, so the docs leave them out. `scripts/check-signatures` sees them by this `cfg`.
+#[cfg_attr(not(nys_all_docs), doc(hidden))]
+pub mod output;
+#[cfg_attr(not(nys_all_docs), doc(hidden))]
+pub mod paths;
+#[cfg_attr(not(nys_all_docs), doc(hidden))]
+pub mod plot;
+#[cfg_attr(not(nys_all_docs), doc(hidden))]
+pub use network::{architectures as networks, pictures};
+
+/// Reading the data files that the commands take.
+#[cfg_attr(not(nys_all_docs), doc(hidden))]
+pub mod data {
+    pub use crate::idx::{Images, Split, holds_images};
+    pub use crate::linear::read::read_linear;
+    pub use crate::network::samples::{Batch, Loader, Samples};
+    pub use crate::network::task::Task;
+}
 
 /// What `nys` can do.
 #[derive(Debug, clap::Subcommand)]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use nys_core::internal::files::Destination;
 
-use crate::data::images::image_files;
+use crate::idx::image_files;
 
 /// What two paths have in common if they lead to one file.
 #[derive(PartialEq)]

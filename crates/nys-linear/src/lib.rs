@@ -15,26 +15,41 @@
 //! # Ok::<(), nys_linear::Error>(())
 //! ```
 
-mod api;
-mod files;
-mod problem;
-mod proofs;
+// Each group of modules uses only itself and those above it.
+mod error;
+mod loss;
+mod math;
+mod text;
+
+mod data;
+
+mod config;
+mod kernel;
+
+mod objective;
+
+mod model;
+
 mod solvers;
 
-pub use api::assessment::Assessment;
-pub use api::class_weights::ClassWeights;
-pub use api::config::{LinearModelConfig, Solver};
-pub use api::cross_validation::{CrossValidation, Selection};
-pub use api::dataset::Dataset;
-pub use api::error::{Error, Result};
-pub use api::fit::Fit;
-pub use api::folds::Trial;
-pub use api::model::{LinearModel, Prediction};
-pub use api::notice::{Notice, Reason};
-pub use api::table::Table;
-pub use files::libsvm::LibsvmReader;
-pub use files::table::reader::TableReader;
+mod fit;
+
+mod io;
+
+pub use config::{LinearModelConfig, Solver};
+pub use data::class_weights::ClassWeights;
+pub use data::dataset::Dataset;
+pub use data::features::matrix::Features;
+pub use error::{Error, Result};
+pub use fit::cross_validation::{CrossValidation, Selection};
+pub use fit::folds::Trial;
+pub use fit::path::Fit;
+pub use io::csv::notice::{Notice, Reason};
+pub use io::csv::reader::TableReader;
+pub use io::csv::table::Table;
+pub use io::libsvm::LibsvmReader;
+pub use loss::LinearLoss;
+pub use model::assessment::Assessment;
+pub use model::linear_model::{LinearModel, Prediction};
 pub use nys_optim::{Error as OptimizerError, Report, Stop};
-pub use problem::features::matrix::Features;
-pub use problem::loss::LinearLoss;
 pub use solvers::optimizers::linear_objective::LinearObjective;

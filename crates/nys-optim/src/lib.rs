@@ -68,13 +68,13 @@ pub use learner::{builder::NysLearner, model::NysModel};
 pub use module::{batches::Batches, curvature::ModuleCurvature, loss::Loss};
 pub use nys_core::{Curvature, DenseCurvature, Error, Result, Seed, Sketch, SketchConfig, Space, TestMatrix};
 pub use optimizers::kron::config::NysKronConfig;
+pub use optimizers::kron::loading::resume;
+#[cfg(feature = "train")]
+pub use optimizers::kron::metric::NysKronMetric;
 pub use optimizers::kron::optimizer::NysKron;
-pub use optimizers::kron::record::loading::resume;
 pub use optimizers::kron::report::NysKronReport;
 pub use optimizers::kron::report::advice::Advice;
 pub use optimizers::kron::report::figures::{ParameterKind, ParameterReport, StepFigures};
-#[cfg(feature = "train")]
-pub use optimizers::kron::report::metric::NysKronMetric;
 pub use optimizers::kron::state::{NysKronState, StepPath};
 pub use optimizers::newton_cg::{NysNewtonCg, NysNewtonCgConfig};
 pub use optimizers::preconditioner::{NysPreconditioner, NysPreconditionerConfig};

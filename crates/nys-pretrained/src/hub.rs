@@ -2,21 +2,17 @@
 
 use std::path::PathBuf;
 use std::sync::mpsc::{Sender, channel};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hf_hub::progress::{DownloadEvent, Progress, ProgressEvent, ProgressHandler};
 use hf_hub::{HFClientSync, HFResult};
 
+use crate::waiting::{News, wait};
+
 /// How long a server may be silent, unless `HF_HUB_DOWNLOAD_TIMEOUT` says.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-enum News {
-    /// The bytes so far, and in all.
-    Bytes(u64, u64),
-    Done(HFResult<PathBuf>),
-}
-
-struct Reporter(Sender<News>);
+struct Reporter(Sender<News<HFResult<PathBuf>>>);
 
 impl ProgressHandler for Reporter {
     fn on_progress(&self, event: &ProgressEvent) {
@@ -62,20 +58,6 @@ pub(crate) fn fetch(
         let reporter = Progress::new(Reporter(sender.clone()));
         sender.send(News::Done(model.download_file().filename(file).progress(reporter).send()))
     });
-    let (mut so_far, mut last_growth) = (0, Instant::now());
-    loop {
-        match news.recv_timeout(patience.saturating_sub(last_growth.elapsed())) {
-            Ok(News::Done(result)) => return result.map_err(|cause| cause.to_string()),
-            Ok(News::Bytes(done, _)) if done == so_far => {}
-            Ok(News::Bytes(done, total)) => {
-                (so_far, last_growth) = (done, Instant::now());
-                progress(done, total);
-            }
-            Err(_) => {
-                return Err(format!(
-                    "nothing came for {patience:?}, which HF_HUB_DOWNLOAD_TIMEOUT can raise"
-                ));
-            }
-        }
-    }
+    let silence = || format!("nothing came for {patience:?}, which HF_HUB_DOWNLOAD_TIMEOUT can raise");
+    wait(&news, patience, progress).ok_or_else(silence)?.map_err(|cause| cause.to_string())
 }

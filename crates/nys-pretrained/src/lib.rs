@@ -7,6 +7,7 @@ mod hub;
 mod minilm;
 mod source;
 mod tokenizer;
+mod waiting;
 mod weights;
 
 pub use error::{Error, Result};

@@ -186,3 +186,15 @@ fn models_of_format_4_open_whole() {
     let objective = |l2| model.objective(&data, l2).unwrap();
     assert_near(&[objective(2.0) - objective(0.0)], &[5.0 * (1.0 + 1e-6) - 4.0 * far], 1e-12, "the penalty");
 }
+
+#[test]
+fn only_models_of_format_5_leave_out_a_column_that_did_not_vary() {
+    let score = |format: &str, third: f64| {
+        let model =
+            LinearModel::load(crate::records::fixtures().with_file_name(format).join("linear-model.json"));
+        model.unwrap().scores(&Features::dense_f64(vec![1.0, 0.0, third], 3).unwrap()).unwrap()[0]
+    };
+    let at_landmark = 2.25 - (-1f64).exp();
+    assert_near(&[score("format-5", 0.0), score("format-5", 50.0)], &[at_landmark; 2], 1e-6, "format 5");
+    assert_eq!(score("format-4", 50.0), 0.25);
+}

@@ -51,7 +51,11 @@ fn every_way_of_saving_gives_the_same_data() {
         let table = values(bytes).unwrap_or_else(|error| panic!("seed {seed}: {error}"));
         assert_eq!(rows_of(table.features()), features, "seed {seed}");
         assert_eq!(table.dataset().unwrap().labels(), targets, "seed {seed}");
-        let below_title = match table.notices() {
+        let in_any_encoding = match table.notices() {
+            [Notice::Encoding("UTF-16LE" | "UTF-16BE" | "windows-1252"), others @ ..] => others,
+            all => all,
+        };
+        let below_title = match in_any_encoding {
             [Notice::LinesAboveHeader { lines: 1, .. }, others @ ..] => others,
             all => all,
         };

@@ -2,6 +2,8 @@
 
 mod columns;
 mod dialects;
+mod encodings;
+mod kernels;
 mod lost_rows;
 mod mistakes;
 mod models;

@@ -223,6 +223,35 @@ fn a_trained_network_names_the_class_of_each_file() {
     }
 }
 
+#[test]
+fn names_stay_text_a_skipped_file_counts_once_and_a_damaged_model_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = |name: &str| folder.path().join(name);
+    write_classes(&path("data/train"), 2, 4);
+    write_classes(&path("data/val"), 2, 2);
+    std::fs::write(path("data/val/class 0/bad.png"), "no picture").unwrap();
+    for split in ["data/train", "data/val"] {
+        std::fs::rename(path(split).join("class 1"), path(split).join("=1+1")).unwrap();
+    }
+    // The second call scores the finished run again, and so meets the bad file again.
+    for data in ["data", "./data"] {
+        let summary = json(folder.path(), &format!("train cnn --data {data} {SMALL} --epochs 1 --out run"));
+        assert_eq!(number(&summary, "skipped_files"), 1.0);
+    }
+
+    std::fs::copy(path("data/val/=1+1/0.png"), path("@a;=b.png")).unwrap();
+    let table = printed(folder.path(), "predict run @a;=b.png --output scores").0;
+    assert!(table.starts_with("\"file\",\"'=1+1\",\"class 0\"\n\"'@a;=b.png\","), "{table}");
+    let labels = printed(folder.path(), "predict run data/train").0;
+    assert!(!labels.contains(",=1+1"), "{labels}");
+
+    let mut bytes = std::fs::read(path("run/model.bpk")).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle..middle + 4096].fill(0);
+    std::fs::write(path("run/model.bpk"), bytes).unwrap();
+    assert!(failure(folder.path(), "predict run data/val").contains("model.bpk is damaged"));
+}
+
 #[cfg(feature = "pretrained")]
 mod published {
     use super::*;

@@ -123,3 +123,50 @@ fn a_kernel_is_chosen_and_fitted_from_standard_input_and_summed_up_beside_guessi
     }
     assert!(piped(folder.path(), "fit - --json", "1 1:1\n0 1:-1\n").contains("\"rows\":2"));
 }
+
+#[test]
+fn predict_gives_the_error_that_fit_gives() {
+    let folder = homes();
+    let summary = json(
+        folder.path(),
+        "fit homes.csv --target price --loss least-squares --lambda 1 --test homes.csv --save model",
+    );
+    let notes = printed(folder.path(), "predict model homes.csv").1;
+    assert!(notes.ends_with(&format!("RMSE: {}\n", number(&summary, "test_rmse"))), "{notes}");
+}
+
+#[test]
+fn a_best_lambda_at_an_end_is_rounded_and_has_a_remedy() {
+    let fit = "fit homes.csv --target price --loss least-squares --folds 3 --lambda 1,0.031622776601683794";
+    let notes = printed(homes().path(), fit).1;
+    assert!(
+        notes.contains("3.16e-2, is the weakest") && notes.contains("--lambda 3.16e-2,3.16e-3,3.16e-4"),
+        "{notes}"
+    );
+}
+
+#[test]
+fn the_summary_names_an_encoding_and_a_flag_sets_it() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("pets.csv"), b"x,y\n1,\xea\xee\xf2\n2,\xef\xb8\xf1\n3,\xef\xb8\xf1\n")
+        .unwrap();
+    let fit = "fit pets.csv --target y --encoding cp1251";
+    assert_eq!(json(folder.path(), fit)["classes"], serde_json::json!(["кот", "пёс"]));
+    assert!(printed(folder.path(), fit).0.contains("read the text as windows-1251"));
+}
+
+/// The kernel's cache would take 240 MB, and the limit leaves no room for that.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_kernel_fit_goes_without_the_cache_that_it_cannot_have() {
+    let folder = tempfile::tempdir().unwrap();
+    let row = |row: usize| format!("{} 1:{}\n", usize::from(row % 997 > 500), row % 997);
+    std::fs::write(folder.path().join("rows"), (0..200_000).map(row).collect::<String>()).unwrap();
+    let script =
+        "ulimit -d 200000 && exec \"$0\" fit rows --rbf 1e-4 --landmarks 300 --lambda 1e-2 --epochs 3 --json";
+    let mut command = std::process::Command::new("sh");
+    command.current_dir(folder.path()).env("RAYON_NUM_THREADS", "1").args(["-c", script, crate::PROGRAM]);
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(number(&serde_json::from_slice(&output.stdout).unwrap(), "train_error") < 0.05);
+}

@@ -1,6 +1,7 @@
 //! What the other nys crates share with this one. It is no part of the API, and any release may change
 //! it: those crates pin this one's exact version.
 
+pub mod cells;
 pub mod checks;
 mod config;
 pub mod files;

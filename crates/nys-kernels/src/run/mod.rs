@@ -29,7 +29,7 @@ pub fn run<S: Step, const D: usize>(step: &S, operands: Operands<S, D>, scratch:
         return cpu::run(step, operands, scratch);
     }
     #[cfg(feature = "gpu")]
-    return match crate::probe::timed(|| gpu::prepare(step, &operands)) {
+    return match crate::gpu::launch::probe::timed(|| gpu::prepare(step, &operands)) {
         Ok(prepared) => prepared.run(operands),
         Err(cause) => tensors::run(step, operands, cause),
     };

@@ -4,8 +4,8 @@ use nys_core::Result;
 use nys_optim::Stop;
 
 use super::progress::{Progress, ROUNDING};
-use crate::problem::mean_loss::{ModelWeights, Problem};
-use crate::proofs::duality_gap::{excess_bound, relative_gap};
+use crate::objective::duality_gap::{excess_bound, relative_gap};
+use crate::objective::mean_loss::{ModelWeights, Problem};
 
 /// The best of a solver's `last` weights, the lowest that it passed, its `start` and zero. The report is made to
 /// match.

@@ -11,11 +11,11 @@ use nys_core::{Result, Seed};
 use nys_optim::Stop;
 
 use super::progress::{Progress, Stall};
-use crate::problem::features::row_access::RowAccess;
-use crate::problem::loss::LinearLoss;
-use crate::problem::mean_loss::{ModelWeights, Problem};
-use crate::problem::vectors::inner;
-use crate::proofs::duality_gap::{excess_bound, relative_gap};
+use crate::data::features::row_access::RowAccess;
+use crate::loss::LinearLoss;
+use crate::math::vectors::inner;
+use crate::objective::duality_gap::{excess_bound, relative_gap};
+use crate::objective::mean_loss::{ModelWeights, Problem};
 
 /// An epoch ends with a proof of the gap, which costs a pass. It ends when that should succeed, or after this
 /// many passes.

@@ -1,8 +1,8 @@
 //! The best multiple of a step, from the rows' scores alone: it reads no features.
 
-use crate::problem::loss::hessian_times;
-use crate::problem::mean_loss::{Problem, RowLoss};
-use crate::problem::vectors::{combined, inner};
+use crate::loss::hessian_times;
+use crate::math::vectors::{combined, inner};
+use crate::objective::mean_loss::{Problem, RowLoss};
 
 /// The search ends when this share of the first slope is left.
 const FLAT_ENOUGH: f64 = 1e-3;

@@ -7,11 +7,11 @@ use nys_core::internal::host::is_cpu;
 
 use super::newton::whole_cost;
 use super::quasi_newton::gram::factorising_cost;
-use crate::api::config::{LinearModelConfig, Solver};
-use crate::api::error::{Error, Result};
-use crate::problem::features::matrix::LARGE;
-use crate::problem::loss::LinearLoss;
-use crate::problem::mean_loss::Problem;
+use crate::config::{LinearModelConfig, Solver};
+use crate::data::features::matrix::LARGE;
+use crate::error::{Error, Result};
+use crate::loss::LinearLoss;
+use crate::objective::mean_loss::Problem;
 
 /// A step of `Solver::Newton` may take this many operations: a few seconds.
 pub(super) const NEWTON_OPERATIONS: f64 = 3e11;

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use nys_optim::{Report, Stop};
 
-use crate::problem::mean_loss::ModelWeights;
+use crate::objective::mean_loss::ModelWeights;
 
 /// Sees each epoch's report, and may end the run.
 pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Report) -> ControlFlow<()>;

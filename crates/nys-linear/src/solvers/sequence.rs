@@ -15,11 +15,11 @@ use super::quasi_newton::gram::Gram;
 use super::quasi_newton::low_rank::LowRank;
 use super::quasi_newton::metric::Metric;
 use super::quasi_newton::solver::QuasiNewton;
-use crate::api::config::{LinearModelConfig, Solver};
-use crate::api::error::{Error, Result};
-use crate::problem::loss::LinearLoss;
-use crate::problem::mean_loss::ModelWeights;
-use crate::problem::task::Task;
+use crate::config::{LinearModelConfig, Solver};
+use crate::error::{Error, Result};
+use crate::loss::LinearLoss;
+use crate::objective::mean_loss::ModelWeights;
+use crate::objective::task::Task;
 
 /// A start is extrapolated from up to this many fits, by a polynomial in the logarithm of the strength.
 const REMEMBERED_FITS: usize = 4;

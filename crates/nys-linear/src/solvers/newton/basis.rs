@@ -8,9 +8,9 @@ use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_uppe
 use faer::{Col, Mat, MatRef, Par};
 
 use super::redundancy::{Size, Split, split};
-use crate::api::error::Result;
-use crate::problem::mean_loss::{ModelWeights, Problem};
-use crate::problem::vectors::accurate_sum;
+use crate::error::Result;
+use crate::math::vectors::accurate_sum;
+use crate::objective::mean_loss::{ModelWeights, Problem};
 
 pub(super) struct Basis {
     /// The basic columns, centred if there is an intercept and of unit length, and then the intercept's ones:

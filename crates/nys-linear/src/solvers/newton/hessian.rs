@@ -7,7 +7,7 @@ use faer::linalg::triangular_inverse::invert_upper_triangular;
 use faer::{Col, Mat, MatRef, Par};
 
 use super::basis::Basis;
-use crate::problem::mean_loss::{Problem, RowLoss};
+use crate::objective::mean_loss::{Problem, RowLoss};
 
 /// Rows are factorised in chunks of this many, or of as many as four times the unknowns.
 const SMALLEST_CHUNK: usize = 1024;

@@ -5,11 +5,11 @@ use nys_optim::Stop;
 
 use super::basis::Basis;
 use super::hessian::Hessian;
-use crate::api::error::Result;
-use crate::problem::mean_loss::{ModelWeights, Problem, RowLoss};
-use crate::problem::vectors::{accurate_sum, inner, largest, norm};
-use crate::proofs::curvature_gap::{leave_out_rows, margins};
-use crate::proofs::duality_gap::{mean_slope, relative_gap, wrong_score_cost};
+use crate::error::Result;
+use crate::math::vectors::{accurate_sum, inner, largest, norm};
+use crate::objective::curvature_gap::{leave_out_rows, margins};
+use crate::objective::duality_gap::{mean_slope, relative_gap, wrong_score_cost};
+use crate::objective::mean_loss::{ModelWeights, Problem, RowLoss};
 use crate::solvers::line_search::Line;
 use crate::solvers::progress::{Progress, Stall};
 

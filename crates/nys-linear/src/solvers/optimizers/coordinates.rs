@@ -4,9 +4,9 @@
 //! `b = intercept_scale * c - w'mean`. The objective is the same, but large features no longer dwarf small ones,
 //! shifted ones no longer mimic the intercept, and a strong penalty no longer dwarfs it. The data is not copied.
 
-use crate::problem::features::matrix::{Features, LARGE};
-use crate::problem::mean_loss::ModelWeights;
-use crate::problem::vectors::inner;
+use crate::data::features::matrix::{Features, LARGE};
+use crate::math::vectors::inner;
+use crate::objective::mean_loss::ModelWeights;
 
 /// A flat vector holds `outputs` rows of weights, then `outputs` intercepts if there are any.
 #[derive(Debug, Clone)]

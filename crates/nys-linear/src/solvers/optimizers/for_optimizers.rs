@@ -11,8 +11,8 @@ use nys_optim::{Cost, Evaluation, Objective, Pass, Sample};
 
 use super::hessian::Hessian;
 use super::linear_objective::LinearObjective;
-use crate::problem::features::sweep::Rows;
-use crate::proofs::duality_gap::{excess_bound, excess_bound_from_gradient};
+use crate::data::features::sweep::Rows;
+use crate::objective::duality_gap::{excess_bound, excess_bound_from_gradient};
 
 /// A gradient in f32 calls for a proof when it suggests a gap within this many times the tolerance.
 const PROMISING: f64 = 100.0;

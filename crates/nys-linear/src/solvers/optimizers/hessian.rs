@@ -7,8 +7,8 @@ use nys_core::{Curvature, Space};
 use nys_optim::Objective;
 
 use super::linear_objective::LinearObjective;
-use crate::problem::features::sweep::{RowRun, Rows, Sweep};
-use crate::problem::loss::hessian_times;
+use crate::data::features::sweep::{RowRun, Rows, Sweep};
+use crate::loss::hessian_times;
 
 /// The vectors of one pass hold at most this many numbers: each thread keeps several copies of them.
 const PASS_NUMBERS: usize = 1 << 19;

@@ -7,13 +7,13 @@ use nys_core::Space;
 use nys_core::internal::host::to_host;
 use nys_optim::{Evaluation, Objective};
 
-use crate::api::config::LinearModelConfig;
-use crate::api::error::Result;
-use crate::api::model::LinearModel;
-use crate::problem::features::matrix::Features;
-use crate::problem::features::sweep::{Rows, Sums};
-use crate::problem::mean_loss::{ModelWeights, Notes};
-use crate::problem::task::Task;
+use crate::config::LinearModelConfig;
+use crate::data::features::matrix::Features;
+use crate::data::features::sweep::{Rows, Sums};
+use crate::error::Result;
+use crate::model::linear_model::LinearModel;
+use crate::objective::mean_loss::{ModelWeights, Notes};
+use crate::objective::task::Task;
 use crate::solvers::optimizers::coordinates::Coordinates;
 
 /// The [`Objective`] of a linear model, for use with any optimizer of `nys-optim`.

@@ -5,10 +5,10 @@ use std::ops::ControlFlow;
 use burn::tensor::{Device, Tensor};
 use nys_optim::{NysNewtonCg, NysNewtonCgConfig, NysSgdConfig, NysSvrgConfig, Objective, Report, Stop};
 
-use crate::api::config::{LinearModelConfig, Solver};
-use crate::api::error::Result;
-use crate::problem::mean_loss::ModelWeights;
-use crate::problem::task::Task;
+use crate::config::{LinearModelConfig, Solver};
+use crate::error::Result;
+use crate::objective::mean_loss::ModelWeights;
+use crate::objective::task::Task;
 use crate::solvers::optimizers::linear_objective::LinearObjective;
 use crate::solvers::progress::Progress;
 

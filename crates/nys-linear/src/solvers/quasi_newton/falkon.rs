@@ -14,11 +14,11 @@ use nys_core::{Result, Seed};
 
 use super::gram::factorising_cost;
 use super::metric::Metric;
-use crate::problem::features::cholesky::{Cholesky, all_threads};
-use crate::problem::features::computed::{BLOCK, Computed};
-use crate::problem::loss::LinearLoss;
-use crate::problem::mean_loss::{ModelWeights, Point, Problem, RowLoss};
-use crate::problem::vectors::add_scaled;
+use crate::data::features::computed::{BLOCK, Computed};
+use crate::loss::LinearLoss;
+use crate::math::cholesky::{Cholesky, all_threads};
+use crate::math::vectors::add_scaled;
+use crate::objective::mean_loss::{ModelWeights, Point, Problem, RowLoss};
 
 /// The first sample has at least this many rows for each landmark, and takes the time of this many passes. Each has
 /// the third figure times the draws of the last.

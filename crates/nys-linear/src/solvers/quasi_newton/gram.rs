@@ -7,9 +7,9 @@ use nys_core::internal::threads;
 use nys_core::{Result, Seed};
 
 use super::metric::{Metric, sample_rows};
-use crate::problem::features::cholesky::Cholesky;
-use crate::problem::features::row_access::RowAccess;
-use crate::problem::mean_loss::{ModelWeights, Point, Problem};
+use crate::data::features::row_access::RowAccess;
+use crate::math::cholesky::Cholesky;
+use crate::objective::mean_loss::{ModelWeights, Point, Problem};
 
 /// The diagonal is raised by this share of itself, to cover rounding in f32 and in f64.
 const F32_JITTER: f64 = 1e-6;

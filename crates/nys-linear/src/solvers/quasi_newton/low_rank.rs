@@ -6,9 +6,9 @@ use nys_core::{Result, Seed};
 
 use super::metric::{Metric, sample_rows};
 use super::row_sketch::{RowSketch, WeightedRows};
-use crate::problem::features::cholesky::Cholesky;
-use crate::problem::features::row_access::DenseRows;
-use crate::problem::mean_loss::{ModelWeights, Point, Problem};
+use crate::data::features::row_access::DenseRows;
+use crate::math::cholesky::Cholesky;
+use crate::objective::mean_loss::{ModelWeights, Point, Problem};
 
 /// The first sketch's rank, and each one's over the last's.
 const FIRST_RANK: f64 = 24.0;

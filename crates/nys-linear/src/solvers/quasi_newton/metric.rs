@@ -2,7 +2,7 @@
 
 use nys_core::{Result, Seed};
 
-use crate::problem::mean_loss::{ModelWeights, Point, Problem, RowLoss};
+use crate::objective::mean_loss::{ModelWeights, Point, Problem, RowLoss};
 
 /// A sketch of the Hessian, and its inverse. The penalty only shifts a sketch, so one serves every l2 strength.
 pub(in crate::solvers) trait Metric {

@@ -14,8 +14,8 @@ use faer::{Accum, ColMut, Mat, MatMut, MatRef, Par};
 use nys_core::internal::threads;
 use nys_core::internal::tiles::Tiles;
 
-use crate::problem::features::cholesky::Cholesky;
-use crate::problem::features::row_access::DenseRows;
+use crate::data::features::row_access::DenseRows;
+use crate::math::cholesky::Cholesky;
 
 /// Rows in a chunk of `A`, and columns in a tile of `Z`. Either is one thread's share.
 const CHUNK: usize = 192;

@@ -8,10 +8,10 @@ use nys_core::Result;
 use nys_optim::Stop;
 
 use super::metric::Metric;
-use crate::problem::features::matrix::LARGE;
-use crate::problem::mean_loss::{ModelWeights, Point, Problem};
-use crate::problem::vectors::{combined, combined_norm};
-use crate::proofs::duality_gap::{excess_bound, relative_gap};
+use crate::data::features::matrix::LARGE;
+use crate::math::vectors::{combined, combined_norm};
+use crate::objective::duality_gap::{excess_bound, relative_gap};
+use crate::objective::mean_loss::{ModelWeights, Point, Problem};
 use crate::solvers::line_search::Line;
 use crate::solvers::progress::{Progress, ROUNDING, Stall};
 

@@ -6,7 +6,10 @@
 
 pub(crate) mod config;
 mod constants;
+pub(crate) mod loading;
 mod mailbox;
+#[cfg(feature = "train")]
+pub(crate) mod metric;
 pub(crate) mod optimizer;
 mod plan;
 pub(crate) mod record;

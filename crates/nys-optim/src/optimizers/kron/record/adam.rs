@@ -65,7 +65,7 @@ pub fn with_sums(mut state: NysKronState, config: &NysKronConfig) -> NysKronStat
 }
 
 /// Writes `state` as that of an AdamW with the decays of `config`, for a parameter of `shape` and `dtype`.
-pub(super) fn write(
+pub fn write(
     state: NysKronState,
     config: &NysKronConfig,
     (shape, dtype): (&[usize], DType),

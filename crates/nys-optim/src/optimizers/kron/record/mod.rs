@@ -8,7 +8,6 @@ pub mod contents;
 mod fields;
 mod format_1;
 mod format_3;
-pub mod loading;
 
 use burn::optim::{RecordState, StateSink, StateSource};
 use burn::tensor::{Device, Tensor};

@@ -12,7 +12,7 @@ use crate::optimizers::kron::state::NysKronState;
 
 /// What the last step did to one parameter, or to several.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Gauges {
+pub struct Gauges {
     /// The weights that took a matrix's step, and the sum of each of that step's figures over them.
     matrix_weights: f64,
     plain_share: f64,
@@ -54,7 +54,7 @@ pub(super) fn measure(state: &NysKronState, weights: Tensor<3>) -> (Scales, Vec<
 
 impl Gauges {
     /// From the `values` of what [`measure`] returned. Each has one number for each matrix of the stack.
-    pub fn new(scales: Scales, values: &[Vec<f64>]) -> Self {
+    pub(super) fn new(scales: Scales, values: &[Vec<f64>]) -> Self {
         let of_matrix = |index: usize| {
             let numbers: Vec<f64> =
                 values.iter().filter_map(|stack| stack.get(index).or(stack.first())).copied().collect();

@@ -2,9 +2,7 @@
 
 pub(crate) mod advice;
 pub(crate) mod figures;
-mod gauges;
-#[cfg(feature = "train")]
-pub(crate) mod metric;
+pub(super) mod gauges;
 mod norms;
 mod text;
 #[cfg(feature = "train")]

@@ -30,7 +30,7 @@ struct Reading {
 }
 
 impl Watch {
-    pub(super) fn turn_on(&self) {
+    pub fn turn_on(&self) {
         self.is_on.store(true, Ordering::Relaxed);
     }
 
@@ -49,7 +49,7 @@ impl Watch {
     }
 
     /// The whole model's gauges. It waits for the device only if some are new.
-    pub(super) fn read(&self) -> Result<Gauges> {
+    pub fn read(&self) -> Result<Gauges> {
         let readings = lock(&self.readings).clone();
         let read =
             |reading: &Reading| Ok(Gauges::new(reading.scales, self.mailbox.collect(&reading.letter)?));
