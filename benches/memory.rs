@@ -1,4 +1,4 @@
-//! Peak heap use, counted by the allocator. It fails if a limit in docs/benchmarks.md is passed.
+//! Peak heap use, counted by the allocator. It fails if a limit in docs/reference/benchmarks.md is passed.
 
 #[path = "support/gpt_2.rs"]
 mod gpt_2;

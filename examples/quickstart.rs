@@ -104,6 +104,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         let reached = reached.map_or("not reached".into(), |step| step.to_string());
         println!("{name:<10}{tried:>13}{rate:>7}{test_loss:>12.4}{accuracy:>15.1}%{reached:>29}");
     }
-    println!("\nA step of NysSgd or NysSvrg costs several gradients. For times, see docs/benchmarks.md.");
+    println!(
+        "\nA step of NysSgd or NysSvrg costs several gradients. For times, see docs/reference/benchmarks.md."
+    );
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Fine-tunes MiniLM to classify your own lines of text, and saves it. See docs/fine-tuning.md.
+//! Fine-tunes MiniLM to classify your own lines of text, and saves it. See docs/how-to/fine-tuning.md.
 
 #[path = "../common/mod.rs"]
 mod common;

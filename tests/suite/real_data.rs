@@ -1,4 +1,4 @@
-//! Known optima of public data sets, in the folder that `NYS_DATA` names: see docs/benchmarks.md.
+//! Known optima of public data sets, in the folder that `NYS_DATA` names: see docs/reference/benchmarks.md.
 
 use std::path::PathBuf;
 

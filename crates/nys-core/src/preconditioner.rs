@@ -40,7 +40,7 @@ pub struct Preconditioner {
 }
 
 impl Preconditioner {
-    /// Inverts `sketch` with `damping` (the paper's `rho`, plus any l2 strength).
+    /// Inverts `sketch` with `damping` (the paper's `rho`, plus any regularisation strength).
     ///
     /// Damping below 4e-6 of the largest eigenvalue (4e-13 in f64) is raised to that: any less,
     /// and rounding in the basis could make the inverse indefinite.

@@ -24,7 +24,7 @@ pub struct SketchConfig {
 }
 
 impl SketchConfig {
-    /// A sketch of at most `rank` directions (the paper's `k`). A rank above the dimension is cut.
+    /// A sketch of at most `rank` directions (the paper's `k`). A rank above the dimension is lowered to it.
     pub fn new(rank: usize) -> Self {
         Self { rank, vectors: None, test_matrix: TestMatrix::default(), seed: 0 }
     }
@@ -162,7 +162,7 @@ impl Sketch {
         (self.rank() > 0).then(|| Tensor::cat(self.basis.pieces.clone(), 1))
     }
 
-    /// The basis as it is held, cut along `dim`: for one that is too large for a single buffer.
+    /// The basis as it is held, split along `dim`: for one that is too large for a single buffer.
     pub fn basis_pieces(&self) -> &[Tensor<2>] {
         &self.basis.pieces
     }

@@ -59,7 +59,7 @@ pub trait Primitives {
     }
 }
 
-/// Arithmetic on matrices of the type `Self::Matrix`. Nothing here waits for a device.
+/// Arithmetic on matrices of the type `Self::Matrix`. Nothing here synchronises with the host.
 ///
 /// Each is a *stack* of matrices, which are treated apart, and shapes leave the stack's axis out. A *thin* matrix
 /// is `[rank, side]`: a few vectors, each as long as one side of the parameter. A *formula* says what happens at

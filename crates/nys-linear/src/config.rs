@@ -22,7 +22,7 @@ const PAPER_BATCH: usize = 128;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Solver {
-    /// Chosen by the data's shape and the penalty, with another to follow if that one is slow or proves nothing.
+    /// Chosen by the data's shape and the penalty, with another to follow if that one is slow or does not converge.
     #[default]
     Auto,
     /// `NysSgd`. Its noise keeps it from small gaps.
@@ -109,11 +109,11 @@ impl Default for LinearModelConfig {
 nys_core::config!(LinearModelConfig {
     /// Default: logistic.
     with_loss(loss: LinearLoss) => loss;
-    /// The penalty's strength (the paper's `lambda`). Default: 1e-4.
+    /// The regularisation strength (the paper's `lambda`). Default: 1e-4.
     with_l2(l2: f64) => l2;
     /// Fits an intercept, which is not penalised. Default: false.
     with_intercept(intercept: bool) => intercept;
-    /// Penalises each weight as if its column had a standard deviation of 1, so that units do not matter. A table's
+    /// Penalises each weight as if its column had a standard deviation of 1, so that units do not matter. A CSV file's
     /// indicators stay 0 and 1. The model is in the data's own scale all the same. Default: false.
     with_standardize(standardize: bool) => standardize;
     /// Makes these labels +1, and all others -1. Default: of two labels, the larger is +1.
@@ -123,7 +123,7 @@ nys_core::config!(LinearModelConfig {
     /// Fits on `exp(-rbf_gamma |x - x_i|^2)` for each training row `x_i`, which takes
     /// `4 rows^2` bytes. Default: on the features themselves.
     with_rbf_gamma(rbf_gamma: f64) => rbf_gamma;
-    /// Fits an RBF kernel on landmarks, and chooses its width by validation, at the fit's l2 strength or with a
+    /// Fits an RBF kernel on landmarks, and chooses its width by validation, at the fit's regularisation strength or with a
     /// [`CrossValidation`](crate::CrossValidation)'s. Default: false.
     with_auto_rbf(auto_rbf: bool) => auto_rbf;
     /// Fits the kernel on at most this many landmarks, in memory that does not follow the square of the rows. The penalty
@@ -153,7 +153,7 @@ nys_core::config!(LinearModelConfig {
 });
 
 impl LinearModelConfig {
-    /// [`new`](Self::new) with the optimizers' `paper` preset, batches of 128 and a rate of 1. The
+    /// [`new`](Self::new) with the optimizers' `paper` preset, batches of 128 and a learning rate of 1. The
     /// automatic solver is then SVRG.
     pub fn paper() -> Self {
         Self { paper: true, ..Self::default() }

@@ -38,7 +38,7 @@ pub enum Error {
         /// What is wrong there.
         cause: String,
     },
-    /// A cell of a table is wrong.
+    /// A cell of a CSV file is wrong.
     #[error("{}, line {line}, column {column} ({name:?}): {cause}", path.display())]
     Cell {
         /// The file.

@@ -1,7 +1,7 @@
 //! Linear and kernel models that tune themselves, on dense or sparse data.
 //!
-//! A fit that says `Converged` has proven its gap to the minimum. [`CrossValidation`] chooses the penalty.
-//! [`TableReader`] reads CSV tables, and [`LibsvmReader`] LIBSVM files.
+//! A fit that says `Converged` has proven that by a duality gap. [`CrossValidation`] chooses the penalty.
+//! [`TableReader`] reads CSV files, and [`LibsvmReader`] LIBSVM files.
 //!
 //! ```
 //! use burn::tensor::Device;

@@ -8,7 +8,8 @@ use nys_core::internal::host::all_to_host;
 
 use crate::parameters::{Visit, visit};
 
-/// The paths of the parameters of `model` whose gradients hold a NaN or an infinity. It waits once for each device.
+/// The paths of the parameters of `model` whose gradients hold a NaN or an infinity. It takes one host
+/// synchronisation for each device.
 ///
 /// [`NysKron`](crate::NysKron) takes such a gradient as zero, but the weights still move by their momentum. To leave
 /// the model and any optimizer as they are, skip the step:

@@ -8,8 +8,11 @@
 //! | [`NysNewtonCg`] | full-batch problems and high accuracy | a loss closure |
 //! | [`NysPreconditioner`] | the paper's preconditioner, in front of any Burn optimizer | a [`ModuleCurvature`] |
 //!
-//! The paper is "Nys-Newton: Nyström-Approximated Curvature for Stochastic Optimization", by Singh,
-//! Tankariya and Yamada.
+//! The paper is ["Nys-Newton: Nyström-Approximated Curvature for Stochastic Optimization"](https://arxiv.org/abs/2110.08577),
+//! by Singh, Tankariya and Yamada.
+//!
+//! "Kron" is for Kronecker: `NysKron` preconditions each weight matrix from both sides. [`WeightAverage`] takes the place
+//! of a learning rate schedule.
 //!
 //! [`Compare`] finds out whether `NysKron` pays on your model, and [`NysKronReport`] shows what it does there.
 //!

@@ -1,6 +1,6 @@
 //! Published models, from Hugging Face by name or from a folder.
 //!
-//! The race, `nys train` and the fine-tuning example start from these.
+//! The benchmarks, `nys train` and the fine-tuning example start from these.
 
 mod error;
 mod hub;

@@ -9,12 +9,12 @@ use crate::source::Source;
 /// A text has a token that starts it and one that ends it, and needs room for a word between them.
 const FEWEST_TOKENS: usize = 3;
 
-/// Cuts texts into a fixed number of tokens.
+/// Splits texts into a fixed number of tokens.
 #[derive(Debug)]
 pub struct Tokenizer(tokenizers::Tokenizer);
 
 impl Tokenizer {
-    /// The source's `tokenizer.json`, set to cut or pad every text to `length` tokens.
+    /// The source's `tokenizer.json`, set to truncate or pad every text to `length` tokens.
     pub fn load(source: &Source, length: usize) -> Result<Self> {
         if !(FEWEST_TOKENS..=POSITIONS).contains(&length) {
             let cause = format!("a text takes {FEWEST_TOKENS} to {POSITIONS} tokens, not {length}");

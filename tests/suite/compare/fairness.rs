@@ -96,10 +96,11 @@ fn the_order_of_the_optimizers_changes_nothing() {
     };
     let compare = |rivals: [&'static str; 2]| {
         let found = by_steps(|| with_rivals(rivals), train);
-        let (mut standings, mut leaders) = (found.standings, found.leaders);
+        let (mut standings, mut leaders, mut runs) = (found.standings, found.leaders, found.runs);
         standings.sort_by(|a, b| a.optimizer.cmp(&b.optimizer));
         leaders.sort();
-        (standings, leaders, found.runs)
+        runs.sort_by(|a, b| a.optimizer.cmp(&b.optimizer));
+        (standings, leaders, runs)
     };
     assert_eq!(compare(["SGD", "Lion"]), compare(["Lion", "SGD"]));
     let cut_short = |rivals: [&'static str; 2]| {

@@ -1,4 +1,4 @@
-//! A matrix's step against the formulas of `docs/method.md`, in dense f64 with faer's QR.
+//! A matrix's step against the formulas of `docs/explanation/method.md`, in dense f64 with faer's QR.
 
 use burn::tensor::{DType, Device};
 use faer::Mat;

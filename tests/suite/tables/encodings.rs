@@ -24,6 +24,8 @@ fn a_legacy_encoding_is_guessed_and_named_or_can_be_given() {
         (["いぬです", "ねこです"], SHIFT_JIS),
         (["小狗", "小猫"], GBK),
         (["São Paulo", "Zürich"], WINDOWS_1252),
+        // These two bytes are also a letter of Big5.
+        (["mg", "µg"], WINDOWS_1252),
     ] {
         let right = (names.map(String::from).to_vec(), vec![Notice::Encoding(encoding.name())]);
         assert_eq!(classes(&reader.clone().with_encoding(encoding.name()), names, encoding), right);
@@ -50,7 +52,7 @@ fn western_words_come_back_right_with_no_setting() {
         "£5",
         "°C",
         "½",
-        "µg",
+        "µg/m³",
         "m²",
         "l’été",
         "“a”",

@@ -1,4 +1,4 @@
-//! The picture of docs/method.md: a Hessian's eigenvalues, before and after the preconditioner.
+//! The picture of docs/explanation/method.md: a Hessian's eigenvalues, before and after the preconditioner.
 
 use anyhow::{Context, Result};
 use faer::{Mat, MatRef, Side};

@@ -1,4 +1,4 @@
-//! Choosing the l2 strength by cross-validation.
+//! Choosing the regularisation strength by cross-validation.
 
 use std::ops::ControlFlow;
 
@@ -15,7 +15,7 @@ use crate::fit::path::{Fit, strongest_first};
 use crate::fit::strengths::{MOST_STRENGTHS, Scales};
 use crate::objective::task::Task;
 
-/// Fits on all folds of the data but one, for each fold and l2 strength, and picks the strength with the lowest
+/// Fits on all folds of the data but one, for each fold and regularisation strength, and picks the strength with the lowest
 /// loss on the rows held out. Folds have each class in proportion, and follow the config's seed.
 ///
 /// ```

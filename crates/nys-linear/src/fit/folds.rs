@@ -19,7 +19,7 @@ pub(crate) const FOLD_TOLERANCE: f64 = 1e-4;
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Trial {
-    /// The l2 strength.
+    /// The regularisation strength.
     pub l2: f64,
     /// The mean loss, without the penalty.
     pub loss: f64,

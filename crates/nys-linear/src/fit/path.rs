@@ -1,4 +1,4 @@
-//! Fitting a model, at one l2 strength or at many.
+//! Fitting a model, at one regularisation strength or at many.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -31,14 +31,14 @@ pub struct Fit {
     pub solver: Solver,
     /// The batch size, if the solver uses batches.
     pub batch_size: Option<usize>,
-    /// The l2 strength.
+    /// The regularisation strength.
     pub l2: f64,
     /// Why the fit did not converge, and what to do; or what is odd about one that did.
     pub advice: Option<&'static str>,
 }
 
 impl LinearModelConfig {
-    /// The objective alone, for an optimizer that you configure yourself. Give that the l2 strength.
+    /// The objective alone, for an optimizer that you configure yourself. Give that the regularisation strength.
     pub fn objective(&self, data: &Dataset, device: &Device) -> Result<LinearObjective> {
         if self.has_landmarks() {
             return Err(Error::Solver("a kernel on landmarks has a solver of its own"));
@@ -63,7 +63,7 @@ impl LinearModelConfig {
         self.finish(&task, self.l2, solution, device)
     }
 
-    /// A fit at each of `strengths`, strongest first, in place of this config's l2 strength. They share their
+    /// A fit at each of `strengths`, strongest first, in place of this config's regularisation strength. They share their
     /// sketches, and each starts from those before, which is much faster than fitting each alone. `observe` sees
     /// each fit, and may end the path.
     ///
@@ -142,7 +142,7 @@ impl LinearModelConfig {
     }
 }
 
-/// These l2 strengths, falling. There must be at least one.
+/// These regularisation strengths, falling. There must be at least one.
 pub(crate) fn strongest_first(strengths: &[f64]) -> Result<Vec<f64>> {
     check_count("strengths", strengths.len())?;
     strengths.iter().try_for_each(|&l2| check_size("l2", l2))?;

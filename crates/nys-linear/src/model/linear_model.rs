@@ -102,17 +102,17 @@ impl LinearModel {
         self.contents.labels.classes()
     }
 
-    /// For a model of a table: the name of the column that it predicts.
+    /// For a model of a CSV file: the name of the column that it predicts.
     pub fn target_name(&self) -> Option<&str> {
         Some(&self.contents.table.as_ref()?.target)
     }
 
-    /// For a model of a table: the [`classes`](Self::classes) as the table writes them.
+    /// For a model of a CSV file: the [`classes`](Self::classes) as the CSV file writes them.
     pub fn class_names(&self) -> Option<Vec<String>> {
         Some(self.contents.table.as_ref()?.class_names(&self.contents.labels))
     }
 
-    /// For a model of a table, without a kernel: the name of each of its [`columns`](Self::columns). An indicator's
+    /// For a model of a CSV file, without a kernel: the name of each of its [`columns`](Self::columns). An indicator's
     /// is `column=category`.
     pub fn feature_names(&self) -> Option<Vec<String>> {
         Some(self.contents.table.as_ref().filter(|_| !self.is_kernel())?.feature_names())

@@ -140,7 +140,7 @@ impl<'a> Compare<'a> {
         Self { runs: Some(runs as f64), ..self }
     }
 
-    /// A budget in seconds. No run starts that would pass it, at the pace so far, and none is cut short.
+    /// A budget in seconds. No run starts that would pass it, at the pace so far, and none is stopped early.
     pub fn with_seconds(self, seconds: f64) -> Self {
         Self { seconds: Some(seconds), ..self }
     }

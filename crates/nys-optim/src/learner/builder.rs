@@ -93,7 +93,8 @@ impl<M: Module + 'static, B: Clone + Send + 'static, O: ItemLazy + 'static> NysL
     }
 
     /// The `Learner`. A failed step stops training through `interrupter`, and shows in
-    /// [`NysModel::finish`] and in Burn's `LearningResult::error`. Every parameter gets the scheduler's base rate.
+    /// [`NysModel::finish`] and in Burn's `LearningResult::error`. Every parameter gets the scheduler's base learning
+    /// rate.
     ///
     /// Its clones share one optimizer, as Burn's replicas are clones. For a second run, build a second `Learner`.
     pub fn init(

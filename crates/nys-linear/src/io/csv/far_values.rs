@@ -8,12 +8,13 @@ const TIMES_THE_SPREAD: f64 = 30.0;
 
 /// The row of the number that swamps these `values`, if one does. Those that are missing are NaN.
 pub(super) fn far_row(values: &[f64]) -> Option<usize> {
-    let sample = values.iter().step_by(values.len().div_ceil(SAMPLE_ROWS).max(1));
+    // The stride is odd, so that it sees both of two values that alternate.
+    let sample = values.iter().step_by((values.len() / SAMPLE_ROWS) | 1);
     let mut distinct: Vec<f64> = sample.copied().filter(|value| !value.is_nan()).collect();
     distinct.sort_by(f64::total_cmp);
     distinct.dedup();
     let last = distinct.len().checked_sub(1)?;
-    let [low, high] = [last / 4, 3 * last / 4].map(|place| distinct[place]);
+    let [low, high] = [last / 4, (3 * last).div_ceil(4)].map(|place| distinct[place]);
 
     let limit = TIMES_THE_SPREAD * (high - low) * (values.len() as f64).sqrt();
     let distances = values.iter().map(|value| (value - low).abs()).enumerate();

@@ -12,8 +12,8 @@ use crate::error::{Error, Result};
 use crate::model::linear_model::{LinearModel, Prediction};
 
 impl LinearModel {
-    /// Writes a CSV table with a header, and one row for each row of `features`. The model must have been fitted on
-    /// a table.
+    /// Writes a CSV file with a header, and one row for each row of `features`. The model must have been fitted on
+    /// a CSV file.
     ///
     /// A text that a spreadsheet would run as a formula gets an apostrophe before it.
     pub fn write_predictions(&self, features: &Features, kind: Prediction, out: impl Write) -> Result<()> {
@@ -37,8 +37,8 @@ impl LinearModel {
         written.and_then(|()| table.finish())
     }
 
-    /// Writes a CSV table of the weights, each after its [name](Self::feature_names), and then the intercept. For
-    /// softmax, each class has a column. The model must have been fitted on a table, without a kernel.
+    /// Writes a CSV file of the weights, each after its [name](Self::feature_names), and then the intercept. For
+    /// softmax, each class has a column. The model must have been fitted on a CSV file, without a kernel.
     pub fn write_weights(&self, out: impl Write) -> Result<()> {
         let unnamed = || Error::Data("only a linear model of a table has named weights".into());
         let names = self.feature_names().ok_or_else(unnamed)?;
@@ -59,7 +59,7 @@ impl LinearModel {
     }
 }
 
-/// A table that is being written. Its header goes out with the first row, so an early error leaves nothing.
+/// A CSV file that is being written. Its header goes out with the first row, so an early error leaves nothing.
 struct Output<W: Write> {
     writer: Writer<W>,
     header: Option<Vec<String>>,

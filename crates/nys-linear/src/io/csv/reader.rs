@@ -15,7 +15,7 @@ use crate::io::csv::table::Table;
 use crate::model::linear_model::LinearModel;
 use crate::text::normalised;
 
-/// Reads a CSV table with a header, and encodes its columns as features.
+/// Reads a CSV file with a header, and encodes its columns as features.
 ///
 /// It takes commas, semicolons, tabs or bars; decimal points or commas; quotes; UTF-8, UTF-16 or a legacy encoding; any
 /// line ending; empty rows; a title above the header; and gzip, bzip2 or xz. Where a reading is ambiguous, the
@@ -24,7 +24,7 @@ use crate::text::normalised;
 /// Text columns become indicators. An empty cell gets its column's mean or, among texts, an indicator of its own.
 /// A column of all different texts is left out. [`Table::notices`] lists what was done.
 ///
-/// A table may have 50,000 columns, a column 10,000 categories, and a cell 128 KiB.
+/// A CSV file may have 50,000 columns, a column 10,000 categories, and a cell 128 KiB.
 ///
 /// ```
 /// use nys_linear::{LinearModelConfig, Prediction, TableReader};
@@ -63,7 +63,7 @@ impl TableReader {
     }
 
     /// A reader of rows for `model` to predict. It finds the model's columns by name, and skips any others. Fails
-    /// unless the model was fitted on a table.
+    /// unless the model was fitted on a CSV file.
     pub fn for_model(model: &LinearModel) -> Result<Self> {
         Ok(Self::for_encoding(Arc::new(model.encoding()?.clone())))
     }

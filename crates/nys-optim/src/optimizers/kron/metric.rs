@@ -15,7 +15,7 @@ use crate::optimizers::kron::optimizer::NysKron;
 /// One of the [`StepFigures`](crate::StepFigures) of a whole model, for `SupervisedTraining::metric_train_numeric`.
 ///
 /// Give the `Learner` the [`init`](NysKron::init) of the same [`NysKron`]. Each figure is measured anew once in 32
-/// steps, after a quicker start, and no step waits for it.
+/// steps, after a quicker start, with no host synchronisation in the step.
 ///
 /// ```
 /// use nys_optim::{NysKronConfig, NysKronMetric};

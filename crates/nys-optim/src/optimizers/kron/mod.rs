@@ -1,5 +1,5 @@
 //! NysKron: Adam in the gradients' top eigenvectors, with the update's spectrum clipped by a Nyström sketch. It is
-//! not the paper's. `docs/method.md` explains it in the same symbols.
+//! not the paper's. `docs/explanation/method.md` explains it in the same symbols.
 //!
 //! The step below chains the [`stages`], each of which owns its state. [`plan`] holds the step's numbers, and
 //! `nys_kernels` runs it on the machine that suits the device. Now and then a step ends with a [`review`].

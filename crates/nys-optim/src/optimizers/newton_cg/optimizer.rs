@@ -123,7 +123,7 @@ impl NysNewtonCg {
         )
     }
 
-    /// Goes on with another l2 strength, and with the sketch that it has: the strength only shifts that.
+    /// Goes on with another regularisation strength, and with the sketch that it has: the strength only shifts that.
     pub fn set_l2(&mut self, l2: f64) -> Result<()> {
         let config = self.config.clone().with_l2(l2);
         config.validate()?;

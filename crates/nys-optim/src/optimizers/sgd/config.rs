@@ -26,7 +26,7 @@ impl Default for NysSgdConfig {
 
 shared_settings!(NysSgdConfig {
     /// If true, the default, the learning rate multiplies a step found from the curvature, so pass
-    /// 1.0 or a schedule that peaks there; and a bad refresh interval is undone. If false, the rate
+    /// 1.0 or a schedule that peaks there; and a bad refresh interval is undone. If false, the learning rate
     /// is the paper's `eta`.
     with_auto_step(auto_step: bool) => auto_step;
     /// Heavy-ball momentum on the preconditioned gradient. Default: 0.9 where it tunes itself on a model of over

@@ -44,7 +44,7 @@ impl Default for NysSvrgConfig {
 
 shared_settings!(NysSvrgConfig {
     /// If true, the default, the learning rate multiplies a step found from the curvature, so pass
-    /// 1.0; and an epoch that raises the loss is undone. If false, the rate is the paper's `eta`.
+    /// 1.0; and an epoch that raises the loss is undone. If false, the learning rate is the paper's `eta`.
     with_auto_step(auto_step: bool) => auto_step;
     /// Ends each epoch here. Default: [`Snapshot::Average`].
     with_snapshot(snapshot: Snapshot) => snapshot;

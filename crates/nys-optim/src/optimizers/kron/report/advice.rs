@@ -7,8 +7,9 @@ use serde::Serialize;
 use super::figures::{ParameterKind, ParameterReport, StepFigures};
 use crate::table::{percent, rounded};
 
-/// A model's persistence is above this only at a learning rate that is far too low. `docs/monitoring.md` has the figures.
-const HIGH_PERSISTENCE: f64 = 0.3;
+/// Of twelve tasks of `nys-lab race`, all are above this at 1/128 of their best learning rate, and only a full-batch one
+/// at half of it.
+const HIGH_PERSISTENCE: f64 = 0.5;
 /// Gradients persist at any learning rate in a run's first steps, and at the end of a schedule. So the persistence
 /// counts only after this many steps, and while the learning rate is at this share of its highest.
 const FIRST_STEPS: u64 = 100;
