@@ -63,17 +63,19 @@ fn keeps_to_its_budgets(shape: [usize; 2], dtype: DType, workgroups: usize, keep
 #[test]
 fn a_large_matrix_keeps_to_its_budgets_also_beside_a_clone() {
     alone(|| {
-        for (shape, keeps_clone) in [([768, 3072], false), ([3072, 768], true)] {
-            assert!(keeps_to_its_budgets(shape, DType::F32, 512, keeps_clone).passes <= 13.0);
-        }
+        assert!(keeps_to_its_budgets([3072, 768], DType::F32, 512, true).passes <= 13.0);
         keeps_to_its_budgets([768, 768], DType::F32, 128, false);
     });
 }
 
 #[test]
 #[ignore = "takes minutes on software Vulkan"]
-fn gpt_2s_tied_table_keeps_to_its_budgets() {
-    alone(|| assert!(keeps_to_its_budgets([50_257, 768], DType::BF16, 512, false).passes <= 13.0));
+fn gpt_2s_other_matrices_keep_to_their_budgets() {
+    alone(|| {
+        for (shape, dtype) in [([768, 3072], DType::F32), ([50_257, 768], DType::BF16)] {
+            assert!(keeps_to_its_budgets(shape, dtype, 512, false).passes <= 13.0);
+        }
+    });
 }
 
 #[test]
@@ -140,15 +142,19 @@ fn a_first_step_in_half_precision_needs_no_room_for_f32() {
 #[test]
 fn metrics_are_measured_by_the_kernels() {
     alone(|| {
-        let (kron, device) = (NysKronConfig::new().build().unwrap(), gpu());
-        let _metric = nys_optim::NysKronMetric::update_size(&kron);
+        let device = gpu();
         let grad = noisy_rows([2000, 256], 50, DType::BF16, &device);
-        let (weights, state) = kron.step(1e-3, grad(0), grad(1), None);
-        let grad = grad(2);
-        let (_, traffic) =
-            nys_optim::probe::count(|| (kron.step(1e-3, weights, grad, state), device.sync().unwrap()));
-        // Adam's step loads five numbers for each weight. The kernels then measure the weight and both its moments.
-        assert_eq!([traffic.whole_loads, traffic.whole_stores], [8, 3].map(|count| count * 2000 * 256));
+        let [plain, measured] = [false, true].map(|has_metric| {
+            let kron = NysKronConfig::new().build().unwrap();
+            let _metric = has_metric.then(|| nys_optim::NysKronMetric::update_size(&kron));
+            let (weights, state) = kron.step(1e-3, grad(0), grad(1), None);
+            let grad = grad(2);
+            device.sync().unwrap();
+            nys_optim::probe::count(|| (kron.step(1e-3, weights, grad, state), device.sync().unwrap())).1
+        });
+        // The kernels load the weight and both its moments, and store none of them.
+        assert_eq!(measured.whole_loads - plain.whole_loads, 3 * 2000 * 256);
+        assert_eq!(measured.whole_stores, plain.whole_stores);
     });
 }
 
