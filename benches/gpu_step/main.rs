@@ -65,7 +65,7 @@ fn main() -> Result<()> {
         println!("\nThe device calculates in neither half precision.");
     }
     let dtypes: Vec<DType> = [DType::F32].into_iter().chain(half).collect();
-    checks::print(&dtypes, &device)?;
+    checks::print(scale, &dtypes, &device)?;
 
     let device = device.autodiff();
     timing::print_header();

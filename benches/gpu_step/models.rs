@@ -53,7 +53,7 @@ impl Gpt2 {
         let [vocabulary, context, width, heads, layers, sequences, length] = if scale == Scale::Real {
             [50_257, 1024, 768, 12, 12, 8, 256]
         } else {
-            [512, 128, 128, 2, 1, 2, 16]
+            [128, 16, 16, 2, 1, 2, 8]
         };
         let small = Initializer::Normal { mean: 0.0, std: 0.02 };
         let embedding = |rows| EmbeddingConfig::new(rows, width).with_initializer(small.clone()).init(device);
