@@ -159,6 +159,26 @@ fn a_flat_loss_and_a_search_at_its_limit_are_named() {
 }
 
 #[test]
+fn a_model_that_trains_at_every_scanned_learning_rate_has_no_flat_loss() {
+    let found = by_steps(usual, |trial| {
+        let untrained = (-1e6 * trial.learning_rate).exp();
+        1.0 + untrained + 0.001 * (trial.learning_rate / 0.002).log2().powi(2) + 0.01 * trial.seed as f64
+    });
+    assert!(found.is_complete && found.leaders.len() == 2, "{found}");
+}
+
+#[test]
+fn a_lead_counts_though_short_runs_differ_widely_between_seeds() {
+    let found = by_steps(usual, |trial| {
+        let cost = if trial.name == Compare::ADAMW { 1000.0 } else { 125.0 };
+        let excess = cost / trial.steps as f64;
+        let spread = 0.002 * excess.powi(4) * (trial.seed as f64 - 1.0);
+        5.0 + excess + spread + (trial.learning_rate / 0.02).log2().powi(2)
+    });
+    assert_eq!(found.leaders, [Compare::NYS_KRON], "{found}");
+}
+
+#[test]
 fn a_tiny_difference_or_none_is_a_tie() {
     for kron_loss in [0.2265, 0.2268] {
         let found = by_steps(usual, |trial| {

@@ -82,7 +82,8 @@ impl Climb {
     fn ascend(&mut self, known: Known, plan: Plan) -> Result<Option<Shortfall>, Needed> {
         let mut lengths = RUNGS.map(|rung| steps_at(plan.steps, rung)).to_vec();
         lengths.dedup();
-        let scan = known.scan(plan.rate, lengths[0])?;
+        let scan_steps = lengths[0];
+        let scan = known.scan(plan.rate, scan_steps)?;
         if scan.shortfall.is_some() {
             return Ok(scan.shortfall);
         }
@@ -101,8 +102,13 @@ impl Climb {
 
         let Some(lowest) = self.lowest() else { return Ok(Some(Shortfall::Failed)) };
         let least_fall = (LEAST_LEARNING * lowest.deviation()).max(FLAT_SHARE * lowest.median.abs());
-        let is_flat = least_fall.is_finite() && scan.untrained_loss - lowest.median <= least_fall;
-        Ok(is_flat.then_some(Shortfall::FlatLoss))
+        let is_flat =
+            |untrained_loss: f64| least_fall.is_finite() && untrained_loss - lowest.median <= least_fall;
+        if is_flat(self.untrained_loss) {
+            // From too high a start, even the scan's lowest learning rate may have trained the model.
+            self.untrained_loss = known.untrained_loss(plan.rate, scan_steps)?;
+        }
+        Ok(is_flat(self.untrained_loss).then_some(Shortfall::FlatLoss))
     }
 
     /// Adds a rung halfway between the two that lie on either side of `target`, at the better of their learning rates.

@@ -1,7 +1,8 @@
 //! Deciding whether one optimizer is faster than another, beyond doubt.
 //!
-//! One beats another if, by the time that it reaches the target, the other is still clearly above it. The other gets
-//! the benefit of the doubt twice: more time, for the clock's noise, and a lower loss, for the seeds'.
+//! One beats another if there is a time at which it has reached the target, the other has not, and their losses are
+//! clearly apart. The other gets the benefit of the doubt twice: more time, for the clock's noise, and a lower loss,
+//! for the seeds'.
 
 use super::answer::{Rung, Shortfall, Standing};
 use super::climb::Climb;
@@ -74,21 +75,35 @@ fn crossing(climb: &Climb, target: f64) -> Option<Crossing> {
 
 fn beats(first: &Climb, second: &Climb, target: f64) -> bool {
     let Some(Crossing { place, seconds, .. }) = crossing(first, target) else { return false };
-    let others_place =
-        second.rungs.iter().position(|rung| rung.seconds > seconds).unwrap_or(second.rungs.len() - 1);
-    let near = [(first, place), (second, others_place)]
-        .into_iter()
-        .flat_map(|(climb, place)| &climb.rungs[place.saturating_sub(1)..=place])
-        .filter(|rung| rung.median.is_finite());
-    let doubt = |deviation: fn(&Rung) -> f64| {
-        let variances: Vec<f64> = near.clone().map(|rung| deviation(rung).powi(2)).collect();
-        DEVIATIONS * (variances.iter().sum::<f64>() / variances.len() as f64).sqrt()
+    let is_ahead = |own_rungs: &[Rung], seconds: f64, own_loss: f64| {
+        let others_place =
+            second.rungs.iter().position(|rung| rung.seconds > seconds).unwrap_or(second.rungs.len() - 1);
+        let near = own_rungs.iter().chain(around(&second.rungs, others_place));
+        let doubt = |deviation: fn(&Rung) -> f64| {
+            let finite = near.clone().filter(|rung| rung.median.is_finite());
+            let variances: Vec<f64> = finite.map(|rung| deviation(rung).powi(2)).collect();
+            DEVIATIONS * (variances.iter().sum::<f64>() / variances.len() as f64).sqrt()
+        };
+
+        let clock_doubt = doubt(|rung| rung.clock_spread).max(LEAST_TIME_SHARE);
+        let others_loss = lowest_loss_within(&second.rungs, seconds * clock_doubt.exp() + LEAST_SECONDS);
+        let fall = first.untrained_loss.min(second.untrained_loss) - target;
+        let loss_doubt = doubt(Rung::deviation).max(LEAST_LOSS_SHARE * target.abs().min(fall.abs()));
+        others_loss > target.max(own_loss + loss_doubt)
     };
 
-    let time_allowed = seconds * doubt(|rung| rung.clock_spread).max(LEAST_TIME_SHARE).exp() + LEAST_SECONDS;
-    let fall = first.untrained_loss.min(second.untrained_loss) - target;
-    let loss_doubt = doubt(Rung::deviation).max(LEAST_LOSS_SHARE * target.abs().min(fall.abs()));
-    lowest_loss_within(&second.rungs, time_allowed) > target + loss_doubt
+    // Seeds differ most where the loss still falls fast, so a lead may be clear only after the crossing.
+    let mut later = (place + 1..first.rungs.len()).filter(|&place| first.rungs[place].median <= target);
+    is_ahead(around(&first.rungs, place), seconds, target)
+        || later.any(|place| {
+            let Rung { seconds, median, .. } = first.rungs[place];
+            is_ahead(around(&first.rungs, place), seconds, median)
+        })
+}
+
+/// The rung at `place`, and the one before it.
+fn around(rungs: &[Rung], place: usize) -> &[Rung] {
+    &rungs[place.saturating_sub(1)..=place]
 }
 
 /// The lowest loss that these `rungs` reach within `seconds`. Before the first, that is the first's.

@@ -89,6 +89,11 @@ impl<'a> Known<'a> {
         }
     }
 
+    /// The loss at the lowest learning rate that a scan from `start` can reach.
+    pub fn untrained_loss(self, start: f64, steps: usize) -> Result<f64, Needed> {
+        self.loss(start * SCAN_FACTOR.powi(-SCAN_REACH), steps)
+    }
+
     /// Halves or doubles `start` until neither helps, on runs of `steps`. It is `None` if the search gives up first.
     pub fn tune(self, start: f64, steps: usize) -> Result<Option<f64>, Needed> {
         let rate = tune_rate(start, |rate| self.loss(rate, steps))?;
