@@ -22,7 +22,7 @@ pub const COLOURS: [RGBColor; 8] = [
 const PANEL: (u32, u32) = (380, 290);
 const LEGEND_ENTRY: (u32, u32) = (185, 22);
 /// The font of every plot.
-pub const FONT: &str = "sans-serif";
+const FONT: &str = "sans-serif";
 /// A series with at most this many points shows each.
 const FEW_POINTS: usize = 8;
 

@@ -35,7 +35,7 @@ use runner::{Budget, Log, Runner, Train};
 use store::Store;
 use trial::Trial;
 
-/// The default budget for each optimizer, in full runs. Its search takes 10 to 13 from a start that is 30 times off.
+/// The default budget for each optimizer, in full runs. Its search takes 11 to 14 from a start that is 30 times off.
 const DEFAULT_RUNS_EACH: f64 = 15.0;
 /// That of [`NysKronConfig::new`]. AdamW has it too, unless it is given a config.
 const DEFAULT_EPSILON: f32 = 1e-8;
