@@ -7,6 +7,7 @@ use nys_kernels::{Lane, Machine, Output, formula};
 use super::all::{MatrixStages, Stages};
 use super::bursts::Bursts;
 use super::factored::{expand, factor};
+use super::gradient::ScaledGradient;
 use super::persistence::Persistence;
 use super::rotated_adam::RotatedAdam;
 use super::spectral_clip::SpectralClip;
@@ -88,6 +89,7 @@ impl<T: Clone> Summary<T> {
             [Of(momentum), Of(&self.total), Of(&self.momentum_squared_norm)],
             formula!(|[momentum, wanted, found]| momentum / (found + TINY).sqrt() * wanted.sqrt()),
         );
+        let sample = ScaledGradient::unscaled(sample);
         let per_gradient = 1.0 / (plan.second_moment.count - 1.0).max(1.0);
         let subspace = Subspace::new(machine, plan, &sample, &self.total, per_gradient);
         let usual_squared_norm = machine.map([Take(self.total)], formula!(|[total]| total * per_gradient));
@@ -96,7 +98,14 @@ impl<T: Clone> Summary<T> {
             spikes: Spikes { usual_squared_norm },
             bursts: Bursts::new(machine),
             persistence: Persistence::new(machine),
-            rotated_adam: RotatedAdam::new(machine, plan, self.factors, sample, &subspace.basis, doubt),
+            rotated_adam: RotatedAdam::new(
+                machine,
+                plan,
+                self.factors,
+                sample.entries,
+                &subspace.basis,
+                doubt,
+            ),
             spectral_clip: SpectralClip::new(machine, plan),
             subspace,
         }

@@ -43,7 +43,7 @@ impl<T: Clone> Subspace<T> {
     pub fn new(
         machine: &impl Machine<Matrix = T>,
         plan: &Plan,
-        sample: &T,
+        sample: &ScaledGradient<T>,
         squared_norm: &T,
         per_gradient: f64,
     ) -> Self {
@@ -51,8 +51,8 @@ impl<T: Clone> Subspace<T> {
         let basis = random_basis(machine, plan.seed.child(0), [rank, plan.sides.long_length]);
         let mut subspace = Self { basis, eigenvalues: machine.zeros([1, rank]) };
         for _ in 0..FIRST_ITERATIONS {
-            let sample = subspace.project(machine, plan.sides, ScaledGradient::unscaled(sample.clone()));
-            subspace = subspace.iterate(machine, plan.sides, 0.0, &sample, squared_norm);
+            let coordinates = machine.project(&sample.entries, &subspace.basis, plan.sides.long);
+            subspace = subspace.iterate(machine, plan.sides, 0.0, (sample, &coordinates), squared_norm);
         }
         machine.update(&mut subspace.eigenvalues, [], formula!(|eigenvalue, []| eigenvalue * per_gradient));
         subspace
@@ -69,8 +69,8 @@ impl<T: Clone> Subspace<T> {
         change_basis: impl FnOnce(&T, &T),
     ) -> (ProjectedGradient<T>, Option<Self>) {
         let projected = self.project(machine, plan.sides, gradient);
-        let iterate =
-            || self.iterate(machine, plan.sides, plan.subspace_decay, &projected, usual_squared_norm);
+        let seen = (&projected.gradient, &projected.unscaled_coordinates);
+        let iterate = || self.iterate(machine, plan.sides, plan.subspace_decay, seen, usual_squared_norm);
         let next = plan.observes.then(iterate);
         if !plan.is_early {
             return (projected, next);
@@ -103,7 +103,7 @@ impl<T: Clone> Subspace<T> {
         machine: &impl Machine<Matrix = T>,
         sides: Sides,
         decay: f64,
-        ProjectedGradient { gradient, unscaled_coordinates }: &ProjectedGradient<T>,
+        (gradient, unscaled_coordinates): (&ScaledGradient<T>, &T),
         usual_squared_norm: &T,
     ) -> Self {
         // The products are of the gradient's square, so they are kept in a unit in which theirs is finite.
