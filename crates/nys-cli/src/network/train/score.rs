@@ -43,7 +43,11 @@ pub(super) fn score(
 /// Running statistics lag behind the weights, most of all early in a run. Each layer then scales its input wrongly,
 /// and in a deep network the errors multiply until they overflow.
 pub(super) fn with_fresh_statistics(network: &Network, batches: impl Iterator<Item = Batch>) -> Network {
-    let copy = network.valid().train().map(&mut ScaledStatistics { factor: 0.0, is_inside: false });
+    let mut to_zero = ScaledStatistics::new(0.0);
+    let copy = network.valid().train().map(&mut to_zero);
+    if !to_zero.has_found_any {
+        return network.valid();
+    }
     let mut count = 0;
     for batch in batches.take(MEASURED_BATCHES) {
         // A pass in training mode adds its batch to the statistics.
@@ -55,17 +59,25 @@ pub(super) fn with_fresh_statistics(network: &Network, batches: impl Iterator<It
     }
     // They started from zero, which this share of them still is.
     let factor = 1.0 / (1.0 - KEPT.powi(count));
-    copy.valid().map(&mut ScaledStatistics { factor, is_inside: false })
+    copy.valid().map(&mut ScaledStatistics::new(factor))
 }
 
 struct ScaledStatistics {
     factor: f64,
     is_inside: bool,
+    has_found_any: bool,
+}
+
+impl ScaledStatistics {
+    fn new(factor: f64) -> Self {
+        Self { factor, is_inside: false, has_found_any: false }
+    }
 }
 
 impl ModuleMapper for ScaledStatistics {
     fn enter_module(&mut self, name: &str, _container: &str) {
         self.is_inside = name.starts_with("running_");
+        self.has_found_any |= self.is_inside;
     }
 
     fn map_float<const D: usize>(&mut self, param: Param<Tensor<D>>) -> Param<Tensor<D>> {
