@@ -1,4 +1,6 @@
 //! Peak heap use, counted by the allocator. It fails if a limit in docs/reference/benchmarks.md is passed.
+//!
+//! The argument `quick` leaves out the largest model, which takes most of the time.
 
 #[path = "support/gpt_2.rs"]
 mod gpt_2;
@@ -104,7 +106,9 @@ fn sketches(device: &Device) -> bool {
 
 fn peaks(device: &Device) -> bool {
     let mut within = true;
-    for dim in [2_500_000, 25_000_000] {
+    let is_quick = std::env::args().any(|argument| argument == "quick");
+    let dims: &[usize] = if is_quick { &[2_500_000] } else { &[2_500_000, 25_000_000] };
+    for &dim in dims {
         let start = model(dim, device);
         let backward = peak(|| grads(&start, 0));
         for (name, step) in optimizers(1) {

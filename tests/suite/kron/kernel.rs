@@ -145,6 +145,15 @@ fn the_kernel_equals_the_tensor_operations() {
     assert_eq!(check(with_options(), [1, 200, 70], Gradients::Sparse), None);
 }
 
+/// Software Vulkan takes a minute or two to compile for each, so `every_backend` has only one such matrix.
+#[test]
+fn more_matrices_in_half_precision_equal_the_tensor_operations() {
+    let (ragged, stack) = ([1, 141, 203], [2, 140, 132]);
+    for (shape, dtype) in [(ragged, DType::F16), (stack, DType::BF16), (stack, DType::F16)] {
+        Case::new(config(), shape, Gradients::Dense).check(dtype, &storing_device());
+    }
+}
+
 #[test]
 fn the_dense_stage_equals_the_tensor_operations() {
     for shape in [[1, 130, 203], [2, 150, 128]] {
@@ -270,11 +279,10 @@ mod every_backend {
 
     #[test]
     fn half_precision_equals_the_tensor_operations() {
+        // Its rows end within a word.
+        Case::new(config(), [1, 141, 203], Gradients::Dense).check(DType::BF16, &storing_device());
         for dtype in [DType::BF16, DType::F16] {
-            // In the first, rows end within a word. The second has whole vectors.
-            for shape in [[1, 141, 203], [2, 140, 132], [1, 1, 999]] {
-                Case::new(config(), shape, Gradients::Dense).check(dtype, &storing_device());
-            }
+            Case::new(config(), [1, 1, 999], Gradients::Dense).check(dtype, &storing_device());
             Case::new(with_options(), [1, 300, 70], Gradients::Sparse).check(dtype, &storing_device());
         }
     }
