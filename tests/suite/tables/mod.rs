@@ -3,7 +3,7 @@
 mod columns;
 mod dialects;
 mod encodings;
-mod kernels;
+mod kernel_models;
 mod lost_rows;
 mod mistakes;
 mod models;
