@@ -5,9 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use burn::cubecl::logging::{LaunchObservation, LaunchObserver};
 use burn::module::Module;
-use burn::optim::{GradientsParams, ModuleOptimizer, Optimizer, RecordState, StateSink, StateSource};
+use burn::optim::{GradientsParams, ModuleOptimizer, Optimizer, RecordState, StateSink};
 use burn::tensor::{DType, Device, ExecutionError, Tensor, TensorData};
-use burn_pack::Scalar;
 use nys_core::Seed;
 use nys_core::internal::host::reads;
 use nys_optim::probe::{self, Traffic};
@@ -18,8 +17,7 @@ pub const STEPS: usize = 32;
 /// The steps before them, in which kernels are compiled and reviews are more frequent.
 const WARM_UP: usize = STEPS + 1;
 
-/// NysKron's first steps all take a step of subspace iteration. After these, one in [`CYCLE`] does.
-const EARLY_STEPS: u64 = 16;
+/// After NysKron's first steps, one in so many has a subspace iteration.
 const CYCLE: usize = 4;
 /// The steps that set a parameter's state up. One more comes before the counted ones.
 const SETUP_STEPS: usize = 2;
@@ -86,16 +84,6 @@ pub struct Counts {
     pub fewest_workgroups: [Option<usize>; 2],
 }
 
-/// `state`, as if it had taken all of its early steps. They are slow on software Vulkan.
-fn past_the_early_steps(state: &NysKronState, device: &Device) -> NysKronState {
-    let mut record = StateSink::default();
-    state.state_flatten("state", &mut record);
-    record.push_scalar("state", "steps", Scalar::UInt(EARLY_STEPS));
-    let mut source = StateSource::new(record.scalars.into_iter().collect());
-    record.tensors.into_iter().for_each(|(name, data)| source.insert_tensor(name, data));
-    NysKronState::state_unflatten("state", &mut source, device).expect("a state reads its own record")
-}
-
 /// Steps `weights` on `grad`, while the kernels count their own loads and stores. With `keeps_clone`, a clone of the
 /// weights outlives each step, as under Burn's `Learner`. Nothing else in the process may use a GPU meanwhile.
 pub fn count<const D: usize>(
@@ -111,7 +99,8 @@ pub fn count<const D: usize>(
     let (mut counts, mut host_times) = (Counts::default(), Vec::new());
     for step in 0..=SETUP_STEPS + CYCLE {
         if step == SETUP_STEPS {
-            state = state.map(|state| past_the_early_steps(&state, &device));
+            // The steps that this skips are slow on software Vulkan.
+            state = state.map(NysKronState::past_the_first_steps);
         }
         let (grad, _clone) = (grad(step), keeps_clone.then(|| weights.clone()));
         device.sync()?;

@@ -11,7 +11,7 @@ use super::shape::{Sides, Stack};
 /// Steps between the gradients that the subspace and the rows' activity see.
 const OBSERVE_EVERY: u64 = 4;
 /// They see every gradient of this many first steps.
-const FIRST_STEPS: u64 = 16;
+pub const FIRST_STEPS: u64 = 16;
 /// The seed's first two streams are those of the random bases.
 const ROUNDING_STREAM: u64 = 2;
 

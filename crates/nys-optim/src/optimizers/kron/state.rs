@@ -92,6 +92,15 @@ impl Review {
 }
 
 impl NysKronState {
+    /// This state, as if it had taken its first steps, which each have a subspace iteration. The benchmark of the
+    /// GPU's kernels counts the later ones. It is no part of the API.
+    #[cfg(any(feature = "wgpu", feature = "cuda", feature = "rocm"))]
+    #[doc(hidden)]
+    pub fn past_the_first_steps(mut self) -> Self {
+        self.counts.steps = super::plan::FIRST_STEPS;
+        self
+    }
+
     /// The state before the first step on a `stack` of `dtype`.
     pub(super) fn new(stack: Stack, dtype: DType, device: &Device) -> Self {
         let zeros = || {
