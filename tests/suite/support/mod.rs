@@ -100,7 +100,8 @@ pub fn assert_near(found: &[f64], expected: &[f64], tolerance: f64, what: impl s
 pub fn rerun(role: &str) {
     let name = std::thread::current().name().unwrap().to_string();
     let mut command = Command::new(std::env::current_exe().unwrap());
-    let output = command.args([&name, "--exact"]).env("NYS_TEST_ROLE", role).output().unwrap();
+    let output =
+        command.args([&name, "--exact", "--include-ignored"]).env("NYS_TEST_ROLE", role).output().unwrap();
     let text = String::from_utf8_lossy(&output.stdout).replace("test result", "inner result");
     assert!(output.status.success() && text.contains(" 1 passed"), "{text}");
 }
